@@ -1,0 +1,19 @@
+"""Exact, fast solvers for complementarity problems and bounded quadratic programs."""
+
+from blockpivot import models
+from blockpivot._api import least_squares, methods, solve, solve_lcp, solve_qp
+from blockpivot._version import __version__
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+
+__all__ = [
+    "Result",
+    "Status",
+    "__version__",
+    "least_squares",
+    "methods",
+    "models",
+    "solve",
+    "solve_lcp",
+    "solve_qp",
+]

@@ -1,0 +1,98 @@
+"""The public functions: each builds a problem and hands it to the dispatcher."""
+
+from math import inf
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from blockpivot.models.inputs import MatrixLike
+from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
+from blockpivot.models.result import Result
+from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.settings import METHODS, Settings
+
+
+def solve(problem: Problem, **options: Any) -> Result:
+    """Solve a problem of `blockpivot.models`, and check the answer on its data.
+
+    Options
+    -------
+    method : str, default "auto"
+        One of ``methods(problem)``.
+    tol : float, default 1e-9
+        The largest violation of a condition, relative to the size of its own terms.
+    time_limit : float, optional
+        In seconds.
+    max_iter : int, optional
+        The most pivots; a block pivot counts as one.
+    warm_start : Result or array, optional
+        An earlier result, or a point whose active set is the first guess.
+    verbose : bool, default False
+        Print progress.
+    """
+    _require_problem(problem)
+    return run(problem, Settings.from_options(options))
+
+
+def methods(problem: Problem) -> list[str]:
+    """Return the names that ``method=`` accepts for this problem."""
+    _require_problem(problem)
+    return list(METHODS)
+
+
+def solve_lcp(
+    M: MatrixLike,
+    q: ArrayLike,
+    *,
+    lb: ArrayLike | None = 0.0,
+    ub: ArrayLike | None = inf,
+    **options: Any,
+) -> Result:
+    """Find lb <= x <= ub such that w = Mx + q is >= 0 at lb, <= 0 at ub and 0 in between.
+
+    M is square, dense or sparse. Bounds are scalars or vectors. See `solve` for the options.
+    """
+    return run(LCP(M, q, lb=lb, ub=ub), Settings.from_options(options))
+
+
+def solve_qp(
+    P: MatrixLike,
+    q: ArrayLike,
+    *,
+    A: MatrixLike | None = None,
+    row_lb: ArrayLike | None = None,
+    row_ub: ArrayLike | None = None,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise x'Px/2 + q'x subject to lb <= x <= ub, where None is no limit.
+
+    P is symmetric, with both triangles given. General rows (A, row_lb, row_ub) are not
+    supported yet and raise NotImplementedError. See `solve` for the options.
+    """
+    problem = QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
+    return run(problem, Settings.from_options(options))
+
+
+def least_squares(
+    C: MatrixLike,
+    d: ArrayLike,
+    *,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise |Cx - d|^2 / 2 subject to lb <= x <= ub, where None is no limit.
+
+    If d has k columns, so has x, and the objective is their sum. See `solve` for the options.
+    """
+    return run(LeastSquares(C, d, lb=lb, ub=ub), Settings.from_options(options))
+
+
+def _require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "problem must be an LCP, QP or LeastSquares of blockpivot.models, "
+            f"not {type(problem).__name__}"
+        )

@@ -1,0 +1,1 @@
+"""Bridges to modelling frameworks. Importing one registers the solver there."""

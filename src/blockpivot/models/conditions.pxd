@@ -1,0 +1,20 @@
+from libc.math cimport fabs
+
+from blockpivot.models.system cimport BoxSystem
+
+
+cdef double worst_violation(
+    BoxSystem system, const double* x, const double* w, const double* terms
+) noexcept nogil
+
+
+cdef inline double violation(double x, double w, double lower, double upper) noexcept nogil:
+    """Return the part of w that no bound at x accounts for."""
+    if (x <= lower and w > 0) or (x >= upper and w < 0):
+        return 0
+    return fabs(w)
+
+
+cdef inline double underflow() noexcept nogil:
+    """Return the size below which terms have lost digits, so that a ratio to them means nothing."""
+    return 1e-280

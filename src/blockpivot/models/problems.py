@@ -1,0 +1,101 @@
+"""The problem classes. Each checks its data, and never modifies or needlessly copies them."""
+
+from math import inf
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blockpivot.models.inputs import (
+    MatrixLike,
+    as_bounds,
+    as_columns,
+    as_matrix,
+    as_square_matrix,
+    as_symmetric_matrix,
+    as_vector,
+)
+
+
+class LCP:
+    """Find lb <= x <= ub such that w = Mx + q is >= 0 at lb, <= 0 at ub and 0 in between."""
+
+    __slots__ = ("M", "lb", "q", "ub")
+
+    def __init__(
+        self,
+        M: MatrixLike,
+        q: ArrayLike,
+        *,
+        lb: ArrayLike | None = 0.0,
+        ub: ArrayLike | None = inf,
+    ) -> None:
+        self.M = as_square_matrix("M", M)
+        n = self.M.shape[0]
+        self.q = as_vector("q", q, n)
+        self.lb, self.ub = as_bounds(lb, ub, n)
+
+    def __repr__(self) -> str:
+        return f"<LCP with {len(self.lb)} variables>"
+
+
+class QP:
+    """Minimise x'Px/2 + q'x subject to lb <= x <= ub, where None is no limit."""
+
+    __slots__ = ("P", "lb", "q", "ub")
+
+    def __init__(
+        self,
+        P: MatrixLike,
+        q: ArrayLike,
+        *,
+        A: MatrixLike | None = None,
+        row_lb: ArrayLike | None = None,
+        row_ub: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+    ) -> None:
+        if A is not None:
+            raise NotImplementedError(
+                "A: general rows are not supported yet; only the bounds lb and ub are"
+            )
+        if row_lb is not None or row_ub is not None:
+            raise ValueError("row_lb and row_ub limit the rows of A, but A is not given")
+        self.P = as_symmetric_matrix("P", P)
+        n = self.P.shape[0]
+        self.q = as_vector("q", q, n)
+        self.lb, self.ub = as_bounds(lb, ub, n)
+
+    def __repr__(self) -> str:
+        return f"<QP with {len(self.lb)} variables>"
+
+
+class LeastSquares:
+    """Minimise |Cx - d|^2 / 2 subject to lb <= x <= ub; d may have many columns."""
+
+    __slots__ = ("C", "d", "lb", "ub")
+
+    def __init__(
+        self,
+        C: MatrixLike,
+        d: ArrayLike,
+        *,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+    ) -> None:
+        self.C = as_matrix("C", C)
+        rows, n = self.C.shape
+        self.d = as_columns("d", d, rows)
+        self.lb, self.ub = as_bounds(lb, ub, n)
+
+    def _column(self, index: int) -> "LeastSquares":
+        """Return the problem of one column of d, sharing the data already checked."""
+        single = object.__new__(LeastSquares)
+        single.C, single.lb, single.ub = self.C, self.lb, self.ub
+        single.d = np.ascontiguousarray(self.d[:, index])
+        return single
+
+    def __repr__(self) -> str:
+        return f"<LeastSquares with {len(self.d)} rows and {len(self.lb)} variables>"
+
+
+Problem = LCP | QP | LeastSquares

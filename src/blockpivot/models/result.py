@@ -1,0 +1,91 @@
+"""The answer to a problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from blockpivot.models.conditions import crossed_bound
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import LCP, QP, Problem
+from blockpivot.models.status import Status
+from blockpivot.models.verification import is_solution, proves_infeasible, proves_unbounded
+
+
+@dataclass(slots=True, eq=False, repr=False)
+class Result:
+    """What a solve found. Only the solvers create these.
+
+    Attributes
+    ----------
+    status, message
+        What the result promises, and the same in words.
+    x
+        The solution, or the best point found. None if the problem is infeasible.
+    objective
+        The objective at x; -inf if unbounded, and None for an LCP or without a point.
+    row_duals, bound_duals
+        Shadow prices: gradient = A' row_duals + bound_duals, positive at a lower limit.
+    certificate
+        A Farkas vector if infeasible (None for crossed bounds), a ray from x if unbounded.
+    residuals
+        Relative errors at x: "primal" (bounds), "dual" (the worst row) and "gap".
+    method, iterations, solve_time
+        The method that finished, the pivots of all methods tried, and the seconds taken.
+    """
+
+    status: Status
+    message: str
+    x: Vector | None
+    objective: float | None
+    row_duals: Vector | None
+    bound_duals: Vector | None
+    certificate: Vector | None
+    residuals: dict[str, float]
+    method: str
+    iterations: int
+    solve_time: float
+    _problem: Problem
+    _tol: float
+
+    @property
+    def w(self) -> Vector | None:
+        """Mx + q for an LCP: another name for `bound_duals`."""
+        return self.bound_duals
+
+    def verify(self) -> bool:
+        """Check the solution and its duals, or the certificate, again on the problem's data.
+
+        Returns False for a status that claims neither.
+        """
+        problem = self._problem
+        if self.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+            return self.x is not None and is_solution(problem, self.x, self._tol, self.bound_duals)
+        if crossed_bound(problem.lb, problem.ub) >= 0:
+            return self.status == Status.INFEASIBLE
+        if self.certificate is None:
+            return False
+        if self.status == Status.INFEASIBLE and isinstance(problem, LCP):
+            return proves_infeasible(problem, self.certificate)
+        if self.status == Status.UNBOUNDED and isinstance(problem, QP):
+            return proves_unbounded(problem, self.certificate, self.x)
+        return False
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, edgeitems=3, precision=6, linewidth=88):
+            shown = {
+                "status": self.status,
+                "message": self.message,
+                "objective": self.objective,
+                "x": self.x,
+                "bound_duals": self.bound_duals,
+                "certificate": self.certificate,
+                "residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()) or None,
+                "method": self.method,
+                "iterations": self.iterations,
+                "solve_time": f"{self.solve_time:.3g} s",
+            }
+            return "\n".join(
+                f"{name:>11}: " + str(value).replace("\n", "\n" + " " * 13)
+                for name, value in shown.items()
+                if value is not None
+            )

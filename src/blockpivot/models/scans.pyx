@@ -1,0 +1,111 @@
+"""Single-pass checks of input arrays, compiled so that small problems pay little for them."""
+
+cimport numpy as cnp
+from libc.math cimport INFINITY, fabs, sqrt
+
+from blockpivot.models.memory cimport Arena, doubles_of, ints_of, new_vector
+from blockpivot.models.simd cimport all_finite
+
+cnp.import_array()
+
+# Entries this close to their mirror images differ by rounding alone.
+SYMMETRY_TOLERANCE = 1e-12
+
+cdef enum:
+    TILE = 32
+
+
+def is_clean(value, int ndim):
+    """Tell whether the kernels can read `value` as it is: native, contiguous, finite doubles."""
+    if not cnp.PyArray_CheckExact(value):
+        return False
+    cdef cnp.ndarray array = <cnp.ndarray> value
+    return (
+        cnp.PyArray_NDIM(array) == ndim
+        and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISCARRAY_RO(array)
+        and all_finite(cnp.PyArray_SIZE(array), doubles_of(array))
+    )
+
+
+def uniform_bounds(lb, ub, Py_ssize_t length, double infinite):
+    """Return both bounds as vectors if each is None or a valid Python number, else None."""
+    if not (lb is None or isinstance(lb, (float, int))):
+        return None
+    if not (ub is None or isinstance(ub, (float, int))):
+        return None
+    cdef double low = -INFINITY if lb is None else lb
+    cdef double high = INFINITY if ub is None else ub
+    if not (low < infinite and high > -infinite):
+        return None
+    return (
+        _filled(length, -INFINITY if low <= -infinite else low),
+        _filled(length, INFINITY if high >= infinite else high),
+    )
+
+
+cdef object _filled(Py_ssize_t length, double value):
+    vector = new_vector(length)
+    cdef double* entries = doubles_of(vector)
+    cdef Py_ssize_t i
+    for i in range(length):
+        entries[i] = value
+    return vector
+
+
+def find_asymmetry(matrix, double tolerance):
+    """Return an entry (i, j) that differs from its mirror image, or None.
+
+    The difference is relative to the entry or to the two diagonal entries, whichever is larger.
+    """
+    if cnp.PyArray_Check(matrix):
+        return _dense_asymmetry(doubles_of(matrix), len(matrix), tolerance)
+    return _sparse_asymmetry(matrix, tolerance)
+
+
+cdef inline bint _differ(double a, double b, double first, double second, double tolerance):
+    return fabs(a - b) > tolerance * max(fabs(a), sqrt(fabs(first)) * sqrt(fabs(second)))
+
+
+cdef object _dense_asymmetry(const double* M, Py_ssize_t n, double tolerance):
+    cdef Py_ssize_t top, left, i, j
+    for top in range(0, n, TILE):
+        for left in range(0, top + 1, TILE):
+            for i in range(top, min(top + TILE, n)):
+                for j in range(left, min(left + TILE, i)):
+                    if M[i * n + j] != M[j * n + i] and _differ(
+                        M[i * n + j], M[j * n + i], M[i * n + i], M[j * n + j], tolerance
+                    ):
+                        return i, j
+    return None
+
+
+cdef object _sparse_asymmetry(matrix, double tolerance):
+    cdef int n = matrix.shape[0]
+    cdef const int* starts = ints_of(matrix.indptr)
+    cdef const int* columns = ints_of(matrix.indices)
+    cdef const double* values = doubles_of(matrix.data)
+    cdef Arena arena = Arena()
+    cdef int* cursor = arena.ints(n)
+    cdef double* diagonal = arena.doubles(n)
+    cdef int i, j, p, c
+    cdef double mirror
+    for i in range(n):
+        cursor[i] = starts[i]
+        for p in range(starts[i], starts[i + 1]):
+            if columns[p] == i:
+                diagonal[i] = values[p]
+    # Rows are sorted and visited in order, so each row's cursor only moves forward.
+    for i in range(n):
+        for p in range(starts[i], starts[i + 1]):
+            j = columns[p]
+            c = cursor[j]
+            while c < starts[j + 1] and columns[c] < i:
+                c += 1
+            cursor[j] = c
+            mirror = values[c] if c < starts[j + 1] and columns[c] == i else 0
+            if values[p] != mirror and _differ(
+                values[p], mirror, diagonal[i], diagonal[j], tolerance
+            ):
+                return i, j
+    return None

@@ -1,0 +1,14 @@
+cdef class Budget:
+    cdef readonly long long iterations
+    cdef readonly bint verbose
+    cdef readonly object stopped
+    cdef public long long pause_at
+    cdef long long max_iter
+    cdef double started, deadline, next_signal_check, next_report
+    cdef bint ended
+    cdef object sink
+
+    cdef bint expired(self) except -1 nogil
+    cdef bint take(self) except -1 nogil
+    cdef bint report_due(self) noexcept nogil
+    cdef bint _end(self, status) except -1

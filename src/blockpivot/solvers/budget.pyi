@@ -1,0 +1,20 @@
+from collections.abc import Callable
+
+from blockpivot.models.status import Status
+
+class Budget:
+    iterations: int
+    verbose: bool
+    stopped: Status | None
+    pause_at: int
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        max_iter: int | None = None,
+        log: Callable[[str], None] | None = None,
+    ) -> None: ...
+    def spend(self) -> Status | None:
+        """Count one iteration and return None, or return the status that forbids it."""
+    def elapsed(self) -> float: ...
+    def log(self, line: str) -> None: ...
+    def interrupt(self) -> None: ...

@@ -1,0 +1,101 @@
+"""The limits of one solve, shared by every method that works on it."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.limits cimport LLONG_MAX
+from libc.math cimport INFINITY
+
+from blockpivot.models.status import Status
+
+cdef extern from * nogil:
+    """
+    #include <time.h>
+    static double bp_seconds(void) {
+        struct timespec now;
+    #ifdef _WIN32
+        timespec_get(&now, TIME_UTC);
+    #else
+        clock_gettime(CLOCK_MONOTONIC, &now);
+    #endif
+        return now.tv_sec + 1e-9 * now.tv_nsec;
+    }
+    """
+    double seconds "bp_seconds" ()
+
+cdef double SIGNAL_INTERVAL = 0.05
+cdef double REPORT_INTERVAL = 1.0
+cdef int ALWAYS_REPORTED = 50
+
+
+cdef class Budget:
+    """Counts iterations, watches the clock and Ctrl-C, and carries the log.
+
+    `stopped` is the status of the limit that was reached, if any. A caller that shares the work
+    between methods sets `pause_at`: at that count, iterations are refused but nothing is stopped.
+    """
+
+    def __cinit__(self, time_limit=None, max_iter=None, log=None):
+        self.started = seconds()
+        self.deadline = INFINITY if time_limit is None else self.started + time_limit
+        self.next_signal_check = self.started + SIGNAL_INTERVAL
+        self.max_iter = LLONG_MAX if max_iter is None else min(max_iter, LLONG_MAX)
+        self.pause_at = LLONG_MAX
+        self.sink = log
+        self.verbose = log is not None
+
+    def spend(self):
+        """Count one iteration and return None, or return the status that forbids it."""
+        if self.take():
+            return None
+        return self.stopped or Status.ITERATION_LIMIT
+
+    def elapsed(self):
+        return seconds() - self.started
+
+    def log(self, line):
+        if self.verbose:
+            self.sink(line)
+
+    def interrupt(self):
+        self._end(Status.INTERRUPTED)
+
+    cdef bint take(self) except -1 nogil:
+        """Count one iteration, if the limits allow it."""
+        if self.expired():
+            return False
+        if self.iterations >= self.max_iter:
+            with gil:
+                return not self._end(Status.ITERATION_LIMIT)
+        if self.iterations >= self.pause_at:
+            return False
+        self.iterations += 1
+        return True
+
+    cdef bint expired(self) except -1 nogil:
+        if self.ended:
+            return True
+        cdef double now = seconds()
+        if now >= self.deadline:
+            with gil:
+                return self._end(Status.TIME_LIMIT)
+        if now >= self.next_signal_check:
+            self.next_signal_check = now + SIGNAL_INTERVAL
+            with gil:
+                try:
+                    PyErr_CheckSignals()
+                except KeyboardInterrupt:
+                    return self._end(Status.INTERRUPTED)
+        return False
+
+    cdef bint report_due(self) noexcept nogil:
+        """Tell whether to log this iteration: all of the first few, then one a second."""
+        if not self.verbose:
+            return False
+        if self.iterations > ALWAYS_REPORTED and seconds() < self.next_report:
+            return False
+        self.next_report = seconds() + REPORT_INTERVAL
+        return True
+
+    cdef bint _end(self, status) except -1:
+        self.stopped = status
+        self.ended = True
+        return True

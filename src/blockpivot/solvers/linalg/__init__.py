@@ -1,0 +1,1 @@
+"""Factorizations of the free block of a matrix, behind one interface."""

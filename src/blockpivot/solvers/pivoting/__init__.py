@@ -1,0 +1,1 @@
+"""Pivoting methods for bounded complementarity problems."""

@@ -1,0 +1,69 @@
+"""The options that every solve takes."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blockpivot.models.result import Result
+
+METHODS = ("auto", "block_pivoting", "lemke")
+
+
+@dataclass(frozen=True, kw_only=True, slots=True, eq=False)
+class Settings:
+    """Checked options. `blockpivot.solve` documents them."""
+
+    method: str = "auto"
+    tol: float = 1e-9
+    time_limit: float | None = None
+    max_iter: int | None = None
+    warm_start: Result | ArrayLike | None = None
+    verbose: bool = False
+    log: Callable[[str], None] | None = field(default=None, metadata={"internal": True})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.method, str) or self.method not in METHODS:
+            raise ValueError(f"unknown method {self.method!r}; choose from {', '.join(METHODS)}")
+        if not (_is_number(self.tol, Real) and 0 < self.tol < 1):
+            raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
+        if self.time_limit is not None and not (
+            _is_number(self.time_limit, Real) and 0 <= self.time_limit <= inf
+        ):
+            raise ValueError(f"time_limit must be 0 or more seconds, not {self.time_limit!r}")
+        if self.max_iter is not None and not (
+            _is_number(self.max_iter, Integral) and self.max_iter >= 0
+        ):
+            raise ValueError(f"max_iter must be an integer, 0 or more, not {self.max_iter!r}")
+        if not isinstance(self.verbose, Integral | np.bool_):
+            raise ValueError(f"verbose must be True or False, not {self.verbose!r}")
+
+    @staticmethod
+    def from_options(
+        options: Mapping[str, Any], log: Callable[[str], None] | None = None
+    ) -> "Settings":
+        """Check a user's options. Progress lines go to `log`, or are printed if verbose."""
+        if not options and log is None:
+            return _DEFAULTS
+        for name in options:
+            if name not in OPTIONS:
+                raise ValueError(f"unknown option {name!r}; choose from {', '.join(OPTIONS)}")
+        if log is None and options.get("verbose"):
+            log = _print_now
+        return Settings(**options, log=log)
+
+
+def _is_number(value: object, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _print_now(line: str) -> None:
+    print(line, flush=True)
+
+
+OPTIONS = tuple(option.name for option in fields(Settings) if not option.metadata)
+_DEFAULTS = Settings()

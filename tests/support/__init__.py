@@ -1,0 +1,1 @@
+"""Helpers shared by the tests: public data, problem generators and independent truth."""
