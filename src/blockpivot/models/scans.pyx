@@ -5,6 +5,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from blockpivot.models.memory cimport Arena, doubles_of, ints_of, new_vector
 from blockpivot.models.simd cimport all_finite
+from blockpivot.models.system cimport Rows, read_rows
 
 cnp.import_array()
 
@@ -109,3 +110,41 @@ cdef object _sparse_asymmetry(matrix, double tolerance):
             ):
                 return i, j
     return None
+
+
+def has_symmetric_pattern(matrix):
+    """Tell whether each stored entry of a square csr_array has a stored mirror image."""
+    cdef int i, j, p, n = matrix.shape[0]
+    cdef const int* starts = ints_of(matrix.indptr)
+    cdef const int* columns = ints_of(matrix.indices)
+    cdef Arena arena = Arena()
+    cdef int* met = arena.ints(n)
+    for i in range(n):
+        for p in range(starts[i], starts[i + 1]):
+            j = columns[p]
+            if starts[j] + met[j] == starts[j + 1] or columns[starts[j] + met[j]] != i:
+                return False
+            met[j] += 1
+    return True
+
+
+def is_diagonally_dominant(matrix):
+    """Tell whether each diagonal entry is, to rounding, at least the rest of its row's weight."""
+    cdef Rows rows
+    cdef Py_ssize_t i, p
+    cdef double total, diagonal
+    read_rows(matrix, &rows)
+    for i in range(rows.count):
+        total = diagonal = 0
+        if rows.starts == NULL:
+            diagonal = rows.values[i * rows.width + i]
+            for p in range(i * rows.width, (i + 1) * rows.width):
+                total += fabs(rows.values[p])
+        else:
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                total += fabs(rows.values[p])
+                if rows.columns[p] == i:
+                    diagonal = rows.values[p]
+        if total > (2 + 1e-14) * diagonal:
+            return False
+    return True

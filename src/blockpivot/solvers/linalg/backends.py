@@ -1,0 +1,53 @@
+"""Choose the storage and the factorization that suit a matrix."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.inputs import Matrix, as_matrix
+from blockpivot.models.scans import has_symmetric_pattern
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.linalg.banded import BandedLDL, BandedLU, half_bandwidth
+from blockpivot.solvers.linalg.dense_ldl import DenseLDL
+from blockpivot.solvers.linalg.dense_lu import DenseLU
+from blockpivot.solvers.linalg.free_block import FreeBlock
+from blockpivot.solvers.linalg.ordering import elimination_tree
+from blockpivot.solvers.linalg.sparse_lu import SparseLU
+from blockpivot.solvers.linalg.supernodal import SupernodalLDL
+from blockpivot.solvers.linalg.symbolic import Structure
+
+# From this share of nonzeros on, dense storage is faster and about as small.
+_DENSE_SHARE = 0.25
+# Dense arrays are searched for sparsity from this order on; below it the search cannot pay.
+_SPARSE_ORDER = 200
+_SPARSE_SHARE = 0.02
+# Wider bands are faster as supernodes; LAPACK's band LU keeps ahead of SuperLU for longer.
+_SYMMETRIC_BAND = 12
+_UNSYMMETRIC_BAND = 48
+
+
+def in_best_storage(matrix: Matrix) -> Matrix:
+    """Return the matrix, made dense if it is mostly full or sparse if it is mostly empty."""
+    if not isinstance(matrix, np.ndarray):
+        rows, columns = matrix.shape
+        return matrix.toarray() if matrix.nnz >= _DENSE_SHARE * rows * columns else matrix
+    if len(matrix) < _SPARSE_ORDER:
+        return matrix
+    for part in (matrix[:: len(matrix) // 8], matrix):  # a few rows settle most cases
+        if np.count_nonzero(part) > _SPARSE_SHARE * part.size:
+            return matrix
+    return as_matrix("the matrix", sp.csr_array(matrix))
+
+
+def free_block(system: BoxSystem, symmetric: bool) -> FreeBlock:
+    """Return the back end for the matrix of a system: LDL' if symmetric, else LU."""
+    matrix = system.matrix
+    if isinstance(matrix, np.ndarray):
+        return DenseLDL(system) if symmetric else DenseLU(system)
+    width = half_bandwidth(system)
+    if not symmetric:
+        return BandedLU(system, width) if width <= _UNSYMMETRIC_BAND else SparseLU(matrix)
+    if width <= _SYMMETRIC_BAND:
+        return BandedLDL(system, width)
+    if not has_symmetric_pattern(matrix):  # stored zeros or dust on one side only
+        matrix = as_matrix("the matrix", (matrix + matrix.T) / 2)
+    return SupernodalLDL(matrix, Structure(elimination_tree(matrix)))

@@ -1,0 +1,162 @@
+"""Factorizations for narrow bands: a principal submatrix is never wider than the matrix."""
+
+from libc.float cimport DBL_MIN
+from libc.stdlib cimport abs
+from libc.string cimport memset
+from scipy.linalg.cython_lapack cimport dgbtrf, dgbtrs
+
+from blockpivot.models.system cimport BoxSystem, Rows
+from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
+
+
+def half_bandwidth(BoxSystem system):
+    """Return the largest |i - j| over the stored entries of a sparse matrix."""
+    cdef const Rows* rows = &system.rows
+    cdef int i, width = 0
+    for i in range(system.n):
+        if rows.starts[i] < rows.starts[i + 1]:
+            width = max(width, abs(i - rows.columns[rows.starts[i]]))
+            width = max(width, abs(i - rows.columns[rows.starts[i + 1] - 1]))
+    return width
+
+
+cdef class BandedLDL(FreeBlock):
+    """LDL' by rows, redone from the first variable that changed."""
+
+    cdef BoxSystem system
+    cdef int width, size, current
+    cdef double* L  # row r holds its `width` entries left of the diagonal
+    cdef double* inverses
+    cdef double* work
+    cdef int* members
+    cdef int* position
+    cdef signed char* known
+
+    def __init__(self, BoxSystem system, int width):
+        cdef size_t n = system.n
+        self.system, self.n, self.width, self.symmetric = system, n, width, True
+        self.L = self.doubles(n * width)
+        self.inverses = self.doubles(n)
+        self.work = self.doubles(n + width)
+        self.members, self.position = self.ints(n), self.ints(n)
+        self.known = self.flags(n)
+
+    cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
+        cdef int i, first = 0
+        while first < self.current and (state[first] != OUT) == (self.known[first] != OUT):
+            first += 1
+        while self.size and self.members[self.size - 1] >= first:
+            self.size -= 1
+        for i in range(first, self.n):
+            self.known[i] = OUT if state[i] == OUT else FREE if self._append(i) else REJECTED
+        for i in range(self.n):
+            state[i] = self.known[i]
+        self.factorizations += first < self.n
+        self.current = self.n
+        return True
+
+    cdef bint _append(self, int i) noexcept nogil:
+        cdef const Rows* rows = &self.system.rows
+        cdef Py_ssize_t p, k, t, r = self.size, width = self.width
+        cdef Py_ssize_t first = r
+        cdef double* row = self.L + r * width + width - r  # indexed by position
+        cdef const double* earlier
+        cdef double entry, pivot = self.system.diagonal[i]
+        for k in range(r - width, r):
+            row[k] = 0
+        for p in range(rows.starts[i], rows.starts[i + 1]):
+            k = rows.columns[p]
+            if k < i and self.known[k] == FREE:
+                row[self.position[k]] = rows.values[p]
+                first = min(first, self.position[k])
+        for k in range(first + 1, r):
+            earlier = self.L + k * width + width - k
+            entry = row[k]
+            for t in range(first, k):
+                entry -= row[t] * earlier[t]
+            row[k] = entry
+        for k in range(first, r):
+            entry = row[k]
+            row[k] *= self.inverses[k]
+            pivot -= entry * row[k]
+        if not pivot > max(zero_pivot() * self.system.diagonal[i], DBL_MIN):
+            return False
+        self.inverses[r] = 1 / pivot
+        self.members[r], self.position[i] = i, r
+        self.size += 1
+        return True
+
+    cdef int solve(self, double* vector) except -1 nogil:
+        cdef Py_ssize_t r, k, width = self.width
+        cdef double* y = self.work  # y[r + width] belongs to position r
+        cdef double entry
+        memset(y, 0, width * sizeof(double))
+        for r in range(self.size):
+            entry = vector[self.members[r]]
+            for k in range(width):
+                entry -= self.L[r * width + k] * y[r + k]
+            y[r + width] = entry
+        for r in range(self.size):
+            y[r + width] *= self.inverses[r]
+        memset(vector, 0, self.n * sizeof(double))
+        for r in range(self.size - 1, -1, -1):
+            entry = y[r + width]
+            vector[self.members[r]] = entry
+            for k in range(width):
+                y[r + k] -= self.L[r * width + k] * entry
+        return 0
+
+
+cdef class BandedLU(FreeBlock):
+    """LAPACK's band LU with partial pivoting."""
+
+    cdef BoxSystem system
+    cdef int width, size, stride
+    cdef double* band
+    cdef double* work
+    cdef int* members
+    cdef int* position
+    cdef int* swaps
+
+    def __init__(self, BoxSystem system, int width):
+        cdef size_t n = system.n
+        self.system, self.n, self.width, self.stride = system, n, width, 3 * width + 1
+        self.band, self.work = self.doubles(n * self.stride), self.doubles(n)
+        self.members, self.position, self.swaps = self.ints(n), self.ints(n), self.ints(n)
+
+    cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
+        cdef const Rows* rows = &self.system.rows
+        cdef Py_ssize_t i, p, r, c
+        cdef int info = 0
+        self.size = 0
+        for i in range(self.n):
+            if state[i] != OUT:
+                state[i] = FREE
+                self.members[self.size], self.position[i] = i, self.size
+                self.size += 1
+        memset(self.band, 0, <size_t> self.size * self.stride * sizeof(double))
+        for r in range(self.size):
+            i = self.members[r]
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                if state[rows.columns[p]] == FREE:
+                    c = self.position[rows.columns[p]]
+                    self.band[c * self.stride + 2 * self.width + r - c] = rows.values[p]
+        self.factorizations += 1
+        dgbtrf(
+            &self.size, &self.size, &self.width, &self.width, self.band, &self.stride, self.swaps,
+            &info,
+        )
+        return info == 0
+
+    cdef int solve(self, double* vector) except -1 nogil:
+        cdef int r, one = 1, info = 0, length = max(self.size, 1)
+        for r in range(self.size):
+            self.work[r] = vector[self.members[r]]
+        dgbtrs(
+            "N", &self.size, &self.width, &self.width, &one, self.band, &self.stride, self.swaps,
+            self.work, &length, &info,
+        )
+        memset(vector, 0, self.n * sizeof(double))
+        for r in range(self.size):
+            vector[self.members[r]] = self.work[r]
+        return 0

@@ -1,0 +1,5 @@
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.linalg.free_block import FreeBlock
+
+class DenseLU(FreeBlock):
+    def __init__(self, system: BoxSystem) -> None: ...

@@ -1,0 +1,21 @@
+from blockpivot.models.memory cimport Arena
+
+cdef enum:
+    OUT = 0  # not in the free set
+    FREE = 1  # in the free set, and in the factor
+    REJECTED = 2  # in the free set, but left out of the factor for want of a pivot
+
+
+cdef class FreeBlock(Arena):
+    cdef readonly int n
+    cdef readonly bint symmetric
+    cdef readonly long long factorizations, updates
+
+    cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil
+    cdef int solve(self, double* vector) except -1 nogil
+    cdef void forget(self) noexcept nogil
+
+
+cdef inline double zero_pivot() noexcept nogil:
+    """Return the share of its diagonal entry below which a pivot is taken for rounding."""
+    return 1e-13

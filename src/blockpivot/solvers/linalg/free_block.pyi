@@ -1,0 +1,15 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Vector
+
+class FreeBlock:
+    n: int
+    symmetric: bool
+    factorizations: int
+    updates: int
+    def factor(self, free: NDArray[np.bool_]) -> NDArray[np.bool_] | None: ...
+    def apply_inverse(self, rhs: Vector) -> Vector: ...
+
+class LibraryBlock(FreeBlock):
+    def __init__(self, n: int, symmetric: bool) -> None: ...

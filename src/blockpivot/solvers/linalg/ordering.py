@@ -1,0 +1,42 @@
+"""Choose the order of elimination for a sparse matrix."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.inputs import Matrix, as_matrix
+from blockpivot.solvers.linalg.minimum_degree import minimum_degree
+from blockpivot.solvers.linalg.symbolic import EliminationTree
+
+# Nested dissection takes about as long as this many flops of factorization per matrix entry,
+# so it is tried only when minimum degree leaves more work than that to save.
+_DISSECTION_FLOPS_PER_ENTRY = 3e4
+
+
+def elimination_tree(pattern: Matrix) -> EliminationTree:
+    """Return the tree of a fill-reducing order, for a csr_array with a symmetric pattern."""
+    tree = EliminationTree(pattern, minimum_degree(pattern))
+    if tree.flops > _DISSECTION_FLOPS_PER_ENTRY * pattern.nnz:
+        dissected = EliminationTree(pattern, _nested_dissection(pattern))
+        if dissected.flops < tree.flops:
+            return dissected
+    return tree
+
+
+def symmetric_pattern(matrix: Matrix) -> Matrix:
+    """Return a csr_array with the pattern of M + M', stored zeros included."""
+    ones = _ones_like(matrix)
+    return as_matrix("the pattern", ones + ones.T)
+
+
+def _ones_like(matrix: Matrix) -> Matrix:
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _nested_dissection(pattern: Matrix) -> np.ndarray:
+    import pymetis  # slow to import, and most problems never need it
+
+    links = _ones_like(pattern)
+    graph = sp.csr_array(sp.triu(links, 1) + sp.tril(links, -1))
+    index = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])

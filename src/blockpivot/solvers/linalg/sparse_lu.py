@@ -1,0 +1,49 @@
+"""LU of the free block of a sparse unsymmetric matrix, by SuperLU."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
+
+from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.solvers.linalg.free_block import LibraryBlock
+from blockpivot.solvers.linalg.ordering import elimination_tree, symmetric_pattern
+
+# A diagonal pivot is kept, and with it the planned fill, unless it is this small in its column.
+_DIAGONAL_PREFERENCE = 0.01
+
+
+class SparseLU(LibraryBlock):
+    """Orders the pattern of M + M' once, if pivots can stay on the diagonal.
+
+    Otherwise rows must be swapped, and SuperLU orders each block for that.
+    """
+
+    def __init__(self, matrix: Matrix) -> None:
+        n = matrix.shape[0]
+        super().__init__(n, False)
+        magnitudes = abs(matrix)
+        largest = magnitudes.max(axis=1).toarray().ravel()
+        self._ordered = bool((magnitudes.diagonal() > _DIAGONAL_PREFERENCE * largest).all())
+        self._rank = np.arange(n)
+        if self._ordered:
+            self._rank[elimination_tree(symmetric_pattern(matrix)).permutation()] = np.arange(n)
+        self._matrix = matrix
+
+    def _factor(self, members: NDArray[np.intp]) -> NDArray[np.intp] | None:
+        members = members[np.argsort(self._rank[members])]
+        # The transpose of compressed rows is compressed columns, at no cost.
+        transposed = sp.csc_array(self._matrix[members][:, members].T)
+        try:
+            self._lu = splu(
+                transposed,
+                permc_spec="NATURAL" if self._ordered else "COLAMD",
+                diag_pivot_thresh=_DIAGONAL_PREFERENCE if self._ordered else 1.0,
+                options={"SymmetricMode": self._ordered},
+            )
+        except RuntimeError:  # SuperLU's word for an exactly singular matrix
+            return None
+        return members
+
+    def _solve(self, rhs: Vector) -> Vector:
+        return self._lu.solve(rhs, "T")

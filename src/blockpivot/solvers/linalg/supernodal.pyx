@@ -1,0 +1,393 @@
+"""Sparse LDL' for a changing free set."""
+
+import numpy as np
+
+from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY
+from libc.string cimport memset
+
+from blockpivot.models.memory cimport doubles_of, ints_of
+from blockpivot.models.simd cimport axpy, dot
+from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
+from blockpivot.solvers.linalg.panels cimport (
+    PANEL_BLOCK, clears, factor_panel, product, update_panel
+)
+from blockpivot.solvers.linalg.symbolic cimport Link, Structure, Supernode
+
+cdef enum:
+    NONE = -1
+    SHORT = 12  # rows below which a plain loop beats a call to a vector kernel
+
+# The cost model that chooses between updating and refactoring, in flops of a dense product.
+cdef double UPDATE_ENTRY = 14
+cdef double SCATTER_ENTRY = 24
+cdef double CALL = 1500
+
+
+cdef class SupernodalLDL(FreeBlock):
+    """Left-looking supernodal LDL' (Ng and Peyton, 1993) of any principal submatrix.
+
+    The matrix is positive semidefinite or, with `signs` giving the sign of each pivot,
+    quasidefinite (Vanderbei, 1995). Its pattern must be symmetric.
+
+    A variable that is not free has a zero pivot and a zero column, but its row of L is kept up to
+    date. Freeing or fixing it therefore changes only its path to the root of the elimination
+    tree. That path is either refactored or, if cheaper, given a rank-one update (compare Davis
+    and Hager, 2005, who must also solve for the row).
+    """
+
+    cdef readonly Structure structure
+    cdef readonly long long refactored  # supernodes, over all factorizations
+    cdef object matrix
+    cdef const int* starts
+    cdef const int* columns
+    cdef const double* values
+    cdef const int* order
+    cdef const int* position
+    cdef double* L
+    cdef double* pivots
+    cdef double* floors
+    cdef signed char* state  # by position
+    cdef signed char* stale  # by supernode: its panel no longer matches `state`
+    cdef double* refactor_cost  # of each supernode
+    cdef double* update_cost  # of the path from each supernode
+    cdef int* changes
+    cdef int* place  # of each row in the supernode at hand
+    cdef int* targets
+    cdef int* places
+    cdef double* dense  # zero between calls
+    cdef double* gathered
+    cdef double* packed
+    cdef double* block
+
+    def __init__(self, matrix, Structure structure, signs=None):
+        cdef int n = structure.n, widest = 1, s
+        self.n, self.symmetric, self.structure, self.matrix = n, True, structure, matrix
+        self.starts, self.columns = ints_of(matrix.indptr), ints_of(matrix.indices)
+        self.values = doubles_of(matrix.data)
+        self.order, self.position = structure.tree.order, structure.tree.position
+        for s in range(structure.count):
+            widest = max(widest, structure.nodes[s].width)
+        self.L = self.doubles(structure.size)
+        self.pivots, self.floors, self.dense = self.doubles(n), self.doubles(n), self.doubles(n)
+        self.state, self.stale = self.flags(n), self.flags(structure.count)
+        self.changes, self.place = self.ints(n), self.ints(n)
+        self.targets, self.places = self.ints(widest), self.ints(structure.tallest)
+        self.gathered = self.doubles(structure.tallest)
+        self.packed = self.doubles(widest * max(widest, PANEL_BLOCK))
+        self.block = self.doubles(<size_t> widest * structure.tallest)
+
+        sides = 1.0 if signs is None else np.sign(signs)
+        floors = sides * np.maximum(zero_pivot() * abs(matrix.diagonal()), DBL_MIN)
+        cdef const double* by_variable = doubles_of(floors)
+        for s in range(n):
+            self.floors[s] = by_variable[self.order[s]]
+        self._estimate_costs()
+        self.forget()
+
+    cdef int _estimate_costs(self) except -1:
+        cdef const Supernode* nodes = self.structure.nodes
+        cdef const Link* link
+        cdef int s
+        cdef long long k
+        cdef double area
+        self.refactor_cost = self.doubles(self.structure.count)
+        self.update_cost = self.doubles(self.structure.count)
+        for s in range(self.structure.count - 1, -1, -1):
+            area = nodes[s].width * (nodes[s].height - nodes[s].width / 2.0)
+            self.update_cost[s] = CALL + UPDATE_ENTRY * area
+            if nodes[s].parent != NONE:
+                self.update_cost[s] += self.update_cost[nodes[s].parent]
+            self.refactor_cost[s] = CALL + area * (nodes[s].width + 2 * SCATTER_ENTRY)
+            for k in range(nodes[s].links, nodes[s + 1].links):
+                link = &self.structure.links[k]
+                area = <double> link.count * (nodes[link.source].height - link.offset)
+                self.refactor_cost[s] += CALL + area * (2 * nodes[link.source].width + SCATTER_ENTRY)
+        return 0
+
+    cdef void forget(self) noexcept nogil:
+        memset(self.stale, True, self.structure.count)
+
+    cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
+        cdef int j, k, s, count = 0
+        cdef double updating = 0, refactoring = 0
+        for j in range(self.n):
+            if (state[self.order[j]] != OUT) == (self.state[j] != OUT):
+                continue
+            if self.state[j] == REJECTED:
+                self.state[j] = OUT
+                continue
+            self.changes[count] = j
+            count += 1
+            s = self.structure.node_of[j]
+            updating += INFINITY if self.stale[s] else self.update_cost[s]
+        for k in range(count):
+            refactoring += self._mark_path(self.structure.node_of[self.changes[k]], True)
+
+        if updating < refactoring:
+            for k in range(count):
+                self._mark_path(self.structure.node_of[self.changes[k]], False)
+        for k in range(count):
+            j = self.changes[k]
+            s = self.structure.node_of[j]
+            self.state[j] = FREE if self.state[j] == OUT else OUT
+            if self.stale[s] or not self._update(j):
+                self._mark_path(s, True)
+
+        count = 0
+        for s in range(self.structure.count):
+            if self.stale[s]:
+                self._refactor(s)
+                count += 1
+        self.refactored += count
+        self.factorizations += count > 0
+        for j in range(self.n):
+            state[self.order[j]] = self.state[j]
+        return True
+
+    cdef double _mark_path(self, int s, bint stale) noexcept nogil:
+        """Mark the supernodes from s to the root, and return the cost of those newly marked."""
+        cdef double cost = 0
+        while s != NONE and self.stale[s] != stale:
+            self.stale[s] = stale
+            cost += self.refactor_cost[s]
+            s = self.structure.nodes[s].parent
+        return cost
+
+    cdef inline bint _has_pivot(self, const Supernode* node) noexcept nogil:
+        cdef int j
+        for j in range(node.first, node.first + node.width):
+            if self.pivots[j] != 0:
+                return True
+        return False
+
+    cdef void _refactor(self, int s) noexcept nogil:
+        cdef const Supernode* node = &self.structure.nodes[s]
+        cdef double* panel = self.L + node.values
+        cdef double* floors = self.gathered
+        cdef Py_ssize_t j, k, free = 0
+        self.stale[s] = False
+        for j in range(node.first, node.first + node.width):
+            free += self.state[j] != OUT
+        if not free and not self._has_pivot(node):
+            return  # already all zero, and its memory need never be touched
+        memset(panel, 0, <size_t> node.height * node.width * sizeof(double))
+        if free:
+            self._place_rows(node)
+            for j in range(node.width):
+                if self.state[node.first + j] != OUT:
+                    self._load_column(node.first + j, panel + j * node.height)
+            for k in range(node.links, node[1].links):
+                self._subtract(&self.structure.links[k], node)
+        for j in range(node.width):
+            k = node.first + j
+            floors[j] = INFINITY if self.state[k] == OUT else self.floors[k]
+        factor_panel(
+            node.height, node.width, panel, node.height, self.pivots + node.first, floors,
+            self.packed,
+        )
+        for j in range(node.first, node.first + node.width):
+            if self.state[j] != OUT:
+                self.state[j] = FREE if self.pivots[j] != 0 else REJECTED
+
+    cdef inline void _place_rows(self, const Supernode* node) noexcept nogil:
+        cdef const int* rows = self.structure.rows + node.rows
+        cdef int k
+        for k in range(node.height):
+            self.place[rows[k]] = k
+
+    cdef inline void _load_column(self, int j, double* column) noexcept nogil:
+        cdef int p, i, variable = self.order[j]
+        for p in range(self.starts[variable], self.starts[variable + 1]):
+            i = self.position[self.columns[p]]
+            if i >= j:
+                column[self.place[i]] = self.values[p]
+
+    cdef void _subtract(self, const Link* link, const Supernode* node) noexcept nogil:
+        """Subtract an earlier supernode's share from the free columns of `node`."""
+        cdef const Supernode* source = &self.structure.nodes[link.source]
+        cdef const int* rows = self.structure.rows + source.rows + link.offset
+        cdef const double* pivots = self.pivots + source.first
+        cdef Py_ssize_t i, c, k, count = 0, first = 0, depth = source.width
+        cdef Py_ssize_t stride = source.height, height = source.height - link.offset
+        cdef int* targets = self.targets
+        cdef int* places = self.places
+        cdef double* column
+        cdef const double* share
+        while depth and pivots[depth - 1] == 0:
+            depth -= 1
+        if not depth:
+            return
+        while pivots[first] == 0:
+            first += 1
+        cdef const double* below = self.L + source.values + first * stride + link.offset
+        pivots += first
+        depth -= first
+
+        for c in range(link.count):
+            targets[count] = c
+            count += self.state[rows[c]] != OUT
+        if not count:
+            return
+        for k in range(depth):
+            for c in range(count):
+                self.packed[k * count + c] = below[k * stride + targets[c]] * pivots[k]
+
+        cdef double* panel = self.L + node.values
+        cdef Py_ssize_t top = self.place[rows[0]]
+        if count == link.count and self.place[rows[height - 1]] - top == height - 1:
+            column = panel + top * node.height + top
+            product(height, count, depth, below, stride, self.packed, count, column, node.height, 1)
+            return
+        product(height, count, depth, below, stride, self.packed, count, self.block, height, 0)
+        for i in range(height):
+            places[i] = self.place[rows[i]]
+        for c in range(count):
+            column = panel + <Py_ssize_t> places[targets[c]] * node.height
+            share = self.block + c * height
+            for i in range(targets[c], height):
+                column[places[i]] += share[i]
+
+    cdef bint _update(self, int j) noexcept nogil:
+        """Give column j the pivot or the zeros that its new state asks for, and mend its path.
+
+        Returns False if the path must be refactored instead.
+        """
+        cdef int s = self.structure.node_of[j]
+        cdef const Supernode* node = &self.structure.nodes[s]
+        cdef Py_ssize_t i, local = j - node.first
+        cdef double* column = self.L + node.values + local * node.height
+        cdef double* c = self.gathered
+        cdef double weight = self.pivots[j]
+        cdef const int* rows
+        cdef bint sound = True
+        if self.state[j] == FREE:
+            self._compute_column(j, node, c)
+            if not clears(c[local], self.floors[j]):
+                self.state[j] = REJECTED
+                return True
+            weight, self.pivots[j] = -c[local], c[local]
+            for i in range(local + 1, node.height):
+                c[i] /= self.pivots[j]
+                column[i] = c[i]
+        elif weight == 0:
+            return True
+        else:
+            self.pivots[j] = 0
+            for i in range(local + 1, node.height):
+                c[i], column[i] = column[i], 0
+
+        self.updates += 1
+        local += 1
+        while True:
+            # Without j, a variable that was rejected may have a pivot after all.
+            for i in range(node.first + local, node.first + node.width):
+                sound &= self.state[i] != REJECTED or self.state[j] == FREE
+            sound = sound and not self.stale[s] and update_panel(
+                node.height, node.width, local, self.L + node.values, node.height,
+                self.pivots + node.first, self.floors + node.first, c, &weight,
+            )
+            if not sound or node.parent == NONE:
+                break
+            rows = self.structure.rows + node.rows
+            for i in range(node.width, node.height):
+                self.dense[rows[i]] = c[i]
+            s, local = node.parent, 0
+            node = &self.structure.nodes[s]
+            rows = self.structure.rows + node.rows
+            for i in range(node.height):
+                c[i], self.dense[rows[i]] = self.dense[rows[i]], 0
+        return sound
+
+    cdef void _compute_column(self, int j, const Supernode* node, double* c) noexcept nogil:
+        """Set c, over the rows of `node`, to column j of the Schur complement."""
+        cdef const Link* link
+        cdef const Supernode* source
+        cdef const int* rows
+        cdef Py_ssize_t i, k, row, height, local = j - node.first
+        memset(c, 0, node.height * sizeof(double))
+        self._place_rows(node)
+        self._load_column(j, c)
+        for k in range(node.links, node[1].links):
+            link = &self.structure.links[k]
+            source = &self.structure.nodes[link.source]
+            rows = self.structure.rows + source.rows
+            for row in range(link.offset, link.offset + link.count):
+                if rows[row] == j:
+                    height = source.height - row
+                    memset(self.block, 0, height * sizeof(double))
+                    self._subtract_row(source, source.width, row, self.block)
+                    for i in range(height):
+                        c[self.place[rows[row + i]]] += self.block[i]
+                    break
+        self._subtract_row(node, local, local, c + local)
+
+    cdef inline void _subtract_row(
+        self, const Supernode* node, int width, Py_ssize_t row, double* target
+    ) noexcept nogil:
+        """Subtract L[row:, :width] D L[row, :width]' of one panel from `target`."""
+        cdef const double* column = self.L + node.values + row
+        cdef int k
+        for k in range(width):
+            if self.pivots[node.first + k] != 0:
+                axpy(node.height - row, -column[0] * self.pivots[node.first + k], column, target)
+            column += node.height
+
+    cdef int solve(self, double* vector) except -1 nogil:
+        cdef double* y = self.dense
+        cdef int j, s
+        for j in range(self.n):
+            y[j] = vector[self.order[j]]
+        for s in range(self.structure.count):
+            self._forward(&self.structure.nodes[s], y)
+        for s in range(self.structure.count - 1, -1, -1):
+            self._backward(&self.structure.nodes[s], y)
+        for j in range(self.n):
+            vector[self.order[j]], y[j] = y[j], 0
+        return 0
+
+    cdef inline void _forward(self, const Supernode* node, double* y) noexcept nogil:
+        cdef const int* rows = self.structure.rows + node.rows
+        cdef const double* column
+        cdef double* c = self.gathered
+        cdef double entry
+        cdef Py_ssize_t i, j, height = node.height
+        cdef bint direct = node.width == 1 or height < SHORT
+        if not direct:
+            for i in range(height):
+                c[i] = y[rows[i]]
+        for j in range(node.width):
+            column = self.L + node.values + j * height
+            entry = y[node.first + j] if direct else c[j]
+            if self.pivots[node.first + j] == 0 or entry == 0:
+                continue
+            if direct:
+                for i in range(j + 1, height):
+                    y[rows[i]] -= entry * column[i]
+            else:
+                axpy(height - j - 1, -entry, column + j + 1, c + j + 1)
+        if not direct:
+            for i in range(height):
+                y[rows[i]] = c[i]
+
+    cdef inline void _backward(self, const Supernode* node, double* y) noexcept nogil:
+        cdef const int* rows = self.structure.rows + node.rows
+        cdef const double* column
+        cdef double* c = self.gathered
+        cdef double entry
+        cdef Py_ssize_t i, j, height = node.height
+        cdef bint direct = node.width == 1 or height < SHORT
+        if not direct:
+            for i in range(node.width, height):
+                c[i] = y[rows[i]]
+        for j in range(node.width - 1, -1, -1):
+            column = self.L + node.values + j * height
+            entry = 0
+            if self.pivots[node.first + j] != 0:
+                entry = y[node.first + j] / self.pivots[node.first + j]
+                if direct:
+                    for i in range(j + 1, height):
+                        entry -= column[i] * y[rows[i]]
+                else:
+                    entry -= dot(height - j - 1, column + j + 1, c + j + 1)
+            y[node.first + j] = c[j] = entry

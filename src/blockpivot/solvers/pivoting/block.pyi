@@ -1,0 +1,3 @@
+from blockpivot.solvers.pivoting.iterate import Iterate
+
+def block_pivots(it: Iterate, patience: int) -> int: ...

@@ -1,0 +1,122 @@
+"""Block principal pivoting for the bounded LCP with a P-matrix or a symmetric semidefinite one.
+
+Source: Júdice and Pires (1994), with the bounds and the rejection of zero pivots of Pires (1994).
+Departures: a cycle or a stall ends the run instead of starting Murty's single pivots, which can
+take exponentially many steps; and variables with no force on them start free (Kunisch and
+Rendl, 2003), so that a load spreads through them in one step.
+"""
+
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
+
+from blockpivot.solvers.linalg.free_block cimport FREE, OUT
+from blockpivot.solvers.pivoting.iterate cimport CycleWatch, Ending, Iterate, repeats
+
+# Violations this small beside the largest variable may be rounding at a degenerate solution.
+cdef double NEARLY_SOLVED = 1e-8
+
+
+cdef struct Violations:
+    int count
+    double worst  # scaled by the diagonal
+
+
+def block_pivots(Iterate it, long long patience):
+    """Exchange all violated variables at once, starting from the active set of the point.
+
+    Gives up after `patience` steps without a new least number of violations. Unless it solves
+    the problem, it leaves the point at the projection of the step with that least number.
+    """
+    cdef Ending ending
+    with nogil:
+        ending = _pivot(it, patience)
+        if ending != Ending.SOLVED:
+            it.place(it.best)
+    return <int> ending
+
+
+cdef Ending _pivot(Iterate it, long long patience) except? Ending.STOPPED nogil:
+    cdef CycleWatch watch = CycleWatch(0, 0, 0)
+    cdef Violations found
+    cdef long long idle = 0
+    cdef int least = it.n + 1, close_calls = 0
+    cdef double dust
+    _start(it)
+    while it.budget.take():
+        if not it.factor():
+            return Ending.SINGULAR
+        it.solve_basic()
+        found, dust = _survey(it), 0
+        if not found.worst < INFINITY:
+            return Ending.SINGULAR
+        if it.budget.report_due():
+            with gil:
+                it.budget.log(f"{it.budget.iterations:6d}  block pivot  {found.count:8d} violated")
+        if found.worst <= NEARLY_SOLVED * it.size():
+            it.refine()
+            if it.finish(it.tol if close_calls else it.tight):
+                return Ending.SOLVED
+            found = _survey(it)
+            if not close_calls:
+                dust = 10 * found.worst
+            close_calls += 1
+
+        idle += 1
+        if found.count < least:
+            least, idle = found.count, 0
+            memcpy(it.best, it.x, it.n * sizeof(double))
+        if idle > patience or repeats(&watch, it.fingerprint()):
+            return Ending.STALLED
+        _exchange(it, dust)
+    return Ending.STOPPED
+
+
+cdef void _start(Iterate it) noexcept nogil:
+    cdef int i
+    cdef bint unloaded
+    memcpy(it.best, it.x, it.n * sizeof(double))
+    it.evaluate()
+    for i in range(it.n):
+        unloaded = (
+            it.terms[i] == 0 and it.system.diagonal[i] > 0
+            and it.system.lower[i] < it.system.upper[i]
+        )
+        it.state[i] = FREE if it.is_interior(i) or it.violates(i) or unloaded else OUT
+
+
+cdef Violations _survey(Iterate it) noexcept nogil:
+    cdef Violations found = Violations(0, 0)
+    cdef double excess, lower, upper
+    cdef int i
+    for i in range(it.n):
+        lower, upper = it.system.lower[i], it.system.upper[i]
+        if not it.terms[i] < INFINITY:
+            return Violations(it.n, INFINITY)
+        if it.state[i] == FREE:
+            excess = max(lower - it.x[i], it.x[i] - upper) * it.system.unit[i]
+        else:
+            excess = fabs(it.w[i]) / it.system.unit[i] if it.violates(i) else 0
+        found.count += excess > 0
+        found.worst = max(found.worst, excess)
+    return found
+
+
+cdef void _exchange(Iterate it, double dust) noexcept nogil:
+    """Flip every violated variable. Those within `dust` of a bound go there, and stay."""
+    cdef double lower, upper, margin, bound
+    cdef int i
+    for i in range(it.n):
+        lower, upper = it.system.lower[i], it.system.upper[i]
+        margin = dust / it.system.unit[i]
+        if it.state[i] == FREE:
+            if it.x[i] < lower + margin and it.x[i] < upper:
+                it.state[i], it.x[i] = OUT, lower
+            elif it.x[i] > upper - margin:
+                it.state[i], it.x[i] = OUT, upper
+        elif not it.is_interior(i):
+            it.state[i] = FREE if it.violates(i) and fabs(it.w[i]) > dust * it.system.unit[i] else OUT
+        elif it.violates(i):
+            # Without a pivot it cannot balance its w, so it follows w to a bound.
+            bound = lower if it.w[i] > 0 else upper
+            if fabs(bound) < INFINITY:
+                it.state[i], it.x[i] = OUT, bound

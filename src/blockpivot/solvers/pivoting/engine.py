@@ -1,0 +1,117 @@
+"""The block pivoting method from start to end: which rule runs when, and on what factorization.
+
+Each function yields claims. The dispatcher stops at the first that it can verify, so the code
+after a `yield` is the fallback for it.
+"""
+
+from collections.abc import Iterator
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import LCP, QP
+from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.cleanup import clean_ray
+from blockpivot.solvers.iterative.sweeps import sweep
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.pivoting.block import block_pivots
+from blockpivot.solvers.pivoting.descent import descend
+from blockpivot.solvers.pivoting.iterate import Ending, Iterate
+from blockpivot.solvers.pivoting.lemke import lemke
+
+PATIENCE = 10
+"""Block pivots allowed without a new least number of violations (Júdice and Pires, 1994)."""
+
+# Lemke's first turn, in pivots for each pivot of patience that block pivoting had.
+_LEMKE_TURN = 50
+# Pivots that Lemke gets, as a second opinion on a QP, after the descent rule has failed.
+_SECOND_OPINION = 2000
+
+_SOLVED = int(Ending.SOLVED)
+_OPTIMAL = Status.OPTIMAL
+
+
+def pivot_claims(
+    problem: LCP | QP, system: BoxSystem, start: Vector | None, tol: float, budget: Budget
+) -> Iterator[Outcome]:
+    """Guess the active set by sweeps, exchange in blocks, and fall back on a finite rule."""
+    matrix = in_best_storage(system.matrix)
+    if matrix is not system.matrix:
+        system = BoxSystem(matrix, system.vector, system.lb, system.ub)
+    symmetric = isinstance(problem, QP) or find_asymmetry(matrix, SYMMETRY_TOLERANCE) is None
+    it = Iterate(system, start, tol, budget)
+    if sweep(system, it.point, symmetric, budget) and it.settle():
+        yield Outcome(_OPTIMAL, it.point)
+
+    it.block = free_block(system, symmetric)
+    ending = block_pivots(it, PATIENCE)
+    if ending == _SOLVED:
+        yield Outcome(_OPTIMAL, it.point, None, "", it.block)
+        it.restart(start)
+    if symmetric:
+        yield from descent_claims(problem, it, budget)
+        if isinstance(problem, QP):
+            budget.pause_at = budget.iterations + _SECOND_OPINION
+            yield lemke_claim(LCP(matrix, problem.q, lb=problem.lb, ub=problem.ub), budget, tol)
+            return
+        # The matrix may be indefinite, and then the pivots that LDL' rejects are needed.
+        it.restart(start)
+        it.block = free_block(system, False)
+        ending = block_pivots(it, PATIENCE)
+        if ending == _SOLVED:
+            yield Outcome(_OPTIMAL, it.point)
+    assert isinstance(problem, LCP)
+    yield from _take_turns(problem, it, ending, tol, budget)
+
+
+def descent_claims(problem: LCP | QP | None, it: Iterate, budget: Budget) -> Iterator[Outcome]:
+    """Run the descent rule. Without a problem, the objective is known to be bounded below."""
+    rays: list[Vector] = []
+
+    def certify(direction: Vector) -> bool:
+        ray = None if problem is None else clean_ray(problem, direction, it.point)
+        rays.extend([] if ray is None else [ray])
+        return bool(rays)
+
+    ending = descend(it, certify)
+    if ending == Ending.RAY:
+        yield Outcome(Status.INFEASIBLE, it.point, rays[0])
+    else:
+        status = _OPTIMAL if ending == _SOLVED else budget.stopped or Status.INACCURATE
+        yield Outcome(status, it.point, block=it.block)
+
+
+def lemke_claim(problem: LCP, budget: Budget, tol: float, start: Vector | None = None) -> Outcome:
+    outcome = lemke(problem, budget, tol, start)
+    outcome.method = "lemke"
+    return outcome
+
+
+def _take_turns(
+    problem: LCP, it: Iterate, ending: int, tol: float, budget: Budget
+) -> Iterator[Outcome]:
+    """Alternate Lemke and block pivots, with ever longer turns.
+
+    Lemke is finite for P-matrices, but exponential on some that block pivots solve in n steps
+    without ever setting a record on the way. Taking turns costs a constant factor over the
+    better of the two.
+    """
+    patience = PATIENCE
+    while True:
+        yield Outcome(budget.stopped or Status.FAILED, it.point)
+        unlimited = budget.pause_at
+        if ending == Ending.STALLED:
+            budget.pause_at = budget.iterations + _LEMKE_TURN * patience + 2 * it.system.n
+        start = it.point.copy() if ending != Ending.SINGULAR else None
+        outcome = lemke_claim(problem, budget, tol, start)
+        paused = budget.iterations >= budget.pause_at
+        budget.pause_at = unlimited
+        yield outcome
+        if not paused:
+            return
+        patience *= 4
+        ending = block_pivots(it, patience)
+        if ending == _SOLVED:
+            yield Outcome(_OPTIMAL, it.point)

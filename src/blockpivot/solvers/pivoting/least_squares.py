@@ -1,0 +1,91 @@
+"""Bounded least squares by block pivoting (Portugal, Júdice and Vicente, 1994).
+
+Pivots factor C'C, which is fast, but every residual comes from C itself. If C'C turns out too
+ill-conditioned for that, the descent rule finishes on a QR factorization.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from blockpivot.models.inputs import Matrix, Vector, as_matrix
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem, NormalSystem
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.iterative.sweeps import sweep
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.linalg.column_qr import ColumnQR
+from blockpivot.solvers.linalg.dense_ldl import DenseLDL, ImplicitGramLDL
+from blockpivot.solvers.linalg.free_block import FreeBlock
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.pivoting.block import block_pivots
+from blockpivot.solvers.pivoting.descent import descend
+from blockpivot.solvers.pivoting.engine import PATIENCE, descent_claims
+from blockpivot.solvers.pivoting.iterate import Ending, Iterate
+
+# C'C is formed unless it would hold this many times the entries of C, and is not small anyway.
+_DENSE_GROWTH = 3
+_SPARSE_GROWTH = 200
+_SMALL = 10_000
+# Dense columns of a sparse C may take this many entries before QR is given up.
+_QR_ENTRIES = 5e7
+
+
+class Design:
+    """A matrix C, with what every right-hand side shares: C'C and its factorization."""
+
+    def __init__(self, C: Matrix) -> None:
+        self.C = in_best_storage(C)
+        self.gram = gram_matrix(self.C) if _gram_is_affordable(self.C) else None
+        self._block: FreeBlock | None = None
+
+    def claims(
+        self, system: BoxSystem, start: Vector | None, tol: float, budget: Budget
+    ) -> Iterator[Outcome]:
+        if self.C is not system.matrix:
+            system = NormalSystem(self.C, system.vector, system.lb, system.ub)
+        it = Iterate(system, start, tol, budget)
+        squared = None
+        if self.gram is not None:
+            squared = BoxSystem(self.gram, it.gradient_at_zero(), system.lb, system.ub)
+            if sweep(squared, it.point, True, budget) and it.settle():
+                yield Outcome(Status.OPTIMAL, it.point)
+
+        it.block = self._block = self._block or self._new_block(system, squared)
+        ending = block_pivots(it, PATIENCE)
+        if ending != Ending.SOLVED:
+            ending = descend(it, lambda ray: False)
+        solved = ending == Ending.SOLVED
+        if (solved and it.is_well_determined()) or not self._qr_is_affordable(it):
+            yield Outcome(Status.OPTIMAL if solved else Status.INACCURATE, it.point)
+            if not self._qr_is_affordable(it):
+                return
+        rough = Outcome(Status.INACCURATE, it.point.copy())
+        it.block = ColumnQR(self.C)
+        yield from descent_claims(None, it, budget)
+        yield rough
+
+    def _new_block(self, system: BoxSystem, squared: BoxSystem | None) -> FreeBlock:
+        if squared is None:
+            return ImplicitGramLDL(system)
+        if isinstance(squared.matrix, np.ndarray):
+            return DenseLDL(squared, self.C.shape[0])
+        return free_block(squared, True)
+
+    def _qr_is_affordable(self, it: Iterate) -> bool:
+        if isinstance(self.C, np.ndarray):
+            return True
+        free = np.count_nonzero((it.system.lb < it.point) & (it.point < it.system.ub))
+        return self.C.shape[0] * free <= _QR_ENTRIES
+
+
+def gram_matrix(C: Matrix) -> Matrix:
+    return in_best_storage(as_matrix("C'C", C.T @ C))
+
+
+def _gram_is_affordable(C: Matrix) -> bool:
+    rows, n = C.shape
+    if isinstance(C, np.ndarray):
+        return n * n <= max(_DENSE_GROWTH * rows * n, _SMALL)
+    lengths = np.diff(C.indptr).astype(float)
+    return min(lengths @ lengths, n * n) <= max(_SPARSE_GROWTH * C.nnz, _SMALL)

@@ -1,0 +1,123 @@
+"""Check the claims of a method on the user's problem. Only this module grants a status."""
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+
+from blockpivot.models.conditions import measure
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import LCP, QP, Problem
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
+from blockpivot.models.verification import objective_at, proves_infeasible, proves_unbounded
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.convexity import is_convex
+from blockpivot.solvers.outcome import Outcome
+
+_NO_ROWS = np.empty(0)
+_OPTIMAL = Status.OPTIMAL
+_MESSAGES = {
+    Status.OPTIMAL: "The optimality conditions hold.",
+    Status.LOCALLY_OPTIMAL: "The first-order conditions hold, but P is not positive semidefinite.",
+    Status.INFEASIBLE: "No x within the bounds gives w the required signs; see the certificate.",
+    Status.UNBOUNDED: "The objective falls without limit along the certificate; add bounds.",
+    Status.INACCURATE: (
+        "The best point misses the tolerance; see the residuals. The problem is singular or very "
+        "ill-conditioned, so try to regularise it."
+    ),
+    Status.TIME_LIMIT: "The time limit was reached.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached.",
+    Status.INTERRUPTED: "The solve was interrupted.",
+    Status.FAILED: "No solution was found, and none was ruled out. Try another warm_start.",
+}
+
+
+def judge(
+    problem: Problem, system: BoxSystem, claims: Iterator[Outcome], tol: float, budget: Budget
+) -> Result:
+    """Return the first claim that verifies, or else the best point with the reason for stopping."""
+    best: Vector | None = None
+    least_error = inf
+    claim = None
+    near_miss = False
+    try:
+        for claim in claims:
+            if claim.ray is not None and (proved := _proved(problem, claim, tol, budget)):
+                return proved
+            if claim.x is not None:
+                solved, residuals, duals = measure(system, claim.x, tol)
+                if solved:
+                    return _solved(problem, claim, residuals, duals, tol, budget)
+                error = max(residuals.values())
+                if best is None or error < least_error:
+                    best, least_error = claim.x.copy(), error
+                near_miss |= claim.status in (Status.OPTIMAL, Status.INACCURATE)
+            if budget.stopped:
+                break
+    except KeyboardInterrupt:
+        budget.interrupt()
+
+    status = budget.stopped or (Status.INACCURATE if near_miss else Status.FAILED)
+    message = (status == Status.FAILED and claim and claim.message) or _MESSAGES[status]
+    method = (claim and claim.method) or "block_pivoting"
+    result = without_point(problem, status, message, method, tol, budget)
+    if best is None:
+        best = np.clip(0.0, problem.lb, problem.ub)
+    _add_point(result, problem, system, best, tol)
+    return result
+
+
+def without_point(
+    problem: Problem, status: Status, message: str, method: str, tol: float, budget: Budget
+) -> Result:
+    return Result(
+        status, message, None, None, None, None, None, {}, method,
+        budget.iterations, budget.elapsed(), problem, tol,
+    )  # fmt: skip
+
+
+def _solved(
+    problem: Problem,
+    claim: Outcome,
+    residuals: dict[str, float],
+    duals: Vector,
+    tol: float,
+    budget: Budget,
+) -> Result:
+    assert claim.x is not None
+    status, message, objective = _OPTIMAL, "The complementarity conditions hold.", None
+    if not isinstance(problem, LCP):
+        if isinstance(problem, QP) and not is_convex(problem, claim.block):
+            status = Status.LOCALLY_OPTIMAL
+        message, objective = _MESSAGES[status], objective_at(problem, claim.x)
+    return Result(
+        status, message, claim.x, objective, _NO_ROWS, duals, None, residuals,
+        claim.method or "block_pivoting", budget.iterations, budget.elapsed(), problem, tol,
+    )  # fmt: skip
+
+
+def _proved(
+    problem: Problem, claim: Outcome, tol: float, budget: Budget
+) -> Result | None:
+    """Return the result that the claim's ray proves, if it proves any."""
+    assert claim.ray is not None
+    if isinstance(problem, LCP) and proves_infeasible(problem, claim.ray):
+        status = Status.INFEASIBLE
+    elif isinstance(problem, QP) and proves_unbounded(problem, claim.ray, claim.x):
+        status = Status.UNBOUNDED
+    else:
+        return None
+    method = claim.method or "block_pivoting"
+    result = without_point(problem, status, _MESSAGES[status], method, tol, budget)
+    result.certificate = claim.ray
+    if status == Status.UNBOUNDED:
+        result.x = np.clip(0.0 if claim.x is None else claim.x, problem.lb, problem.ub)
+        result.objective = -inf
+    return result
+
+
+def _add_point(result: Result, problem: Problem, system: BoxSystem, x: Vector, tol: float) -> None:
+    _, result.residuals, result.bound_duals = measure(system, x, tol)
+    result.x, result.objective, result.row_duals = x, objective_at(problem, x), _NO_ROWS
