@@ -1,0 +1,173 @@
+"""Solve a program: reduce it to bounds only, solve that, map the answer back and check it."""
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from blockpivot.models.inputs import INFINITE_BOUND, Vector
+from blockpivot.models.problems import QP, LeastSquares
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+from blockpivot.solvers.convexity import is_convex
+from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.presolve.checks import (
+    optimality_residuals,
+    proves_infeasible,
+    proves_unbounded,
+)
+from blockpivot.solvers.presolve.definitions import Substitution, find_definitions
+from blockpivot.solvers.presolve.objective import reduced_problem
+from blockpivot.solvers.presolve.program import (
+    Answer,
+    Duals,
+    GeneralRowsError,
+    Program,
+    ReductionError,
+    Start,
+)
+from blockpivot.solvers.presolve.row_bounds import RowBounds
+from blockpivot.solvers.settings import Settings
+
+# Limits such as 0.1 x >= 0.03 and x <= 0.3 cross by rounding. A loose `tol` forgives no more.
+_FORGIVEN_CROSSING = 1e-9
+
+
+def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
+    """Return an answer whose status holds for the program itself.
+
+    Raises GeneralRowsError or ReductionError if there is no equivalent bounded problem to solve.
+    """
+    began = perf_counter()
+    if (program.lb > program.ub).any():
+        return Answer(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
+    # Overflow is caught where the reduced problem checks its data.
+    with np.errstate(over="ignore", invalid="ignore"):
+        bounds, substitution = _reduce_rows(program, min(settings.tol, _FORGIVEN_CROSSING) / 2)
+        if substitution is None:
+            return _conflict_answer(program, bounds, perf_counter() - began)
+        problem = _bounded_problem(program, bounds, substitution)
+    presolve_time = perf_counter() - began
+    if settings.log:
+        settings.log(
+            f"presolve: {len(program.row_lb) - len(substitution.rows)} rows became bounds and "
+            f"{len(substitution.rows)} defined a variable, in {presolve_time:.3g} s"
+        )
+
+    limit = settings.time_limit
+    result = run(
+        problem,
+        replace(
+            settings,
+            time_limit=None if limit is None else max(limit - presolve_time, 0.0),
+            warm_start=_starting_point(start, bounds, substitution),
+        ),
+    )
+    answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
+    if result.status == Status.UNBOUNDED:
+        _restore_ray(answer, result, program, substitution, settings.tol)
+    elif result.x is not None:
+        _restore_point(answer, result, program, bounds, substitution)
+        _settle_status(answer, result, program, settings.tol)
+    return answer
+
+
+def _reduce_rows(program: Program, tol: float) -> tuple[RowBounds, Substitution | None]:
+    """Account for every row as a bound or a definition; no substitution means a conflict."""
+    bounds = RowBounds(program, tol)
+    bounds.absorb_singletons()
+    free = np.isinf(bounds.lb) & np.isinf(bounds.ub)
+    rows, defined = find_definitions(program, bounds.open_rows, free)
+    bounds.open_rows[rows] = False
+    if bounds.open_rows.any():
+        priced = program.curved_columns()
+        priced[program.A[rows].indices] = True
+        bounds.propagate(priced)
+    if bounds.conflict:
+        return bounds, None
+    if bounds.open_rows.any():
+        raise GeneralRowsError(np.flatnonzero(bounds.open_rows))
+    return bounds, Substitution(program, rows, defined)
+
+
+def _bounded_problem(
+    program: Program, bounds: RowBounds, substitution: Substitution
+) -> QP | LeastSquares:
+    lb, ub = bounds.lb[substitution.kept], bounds.ub[substitution.kept]
+    if lb.max() >= INFINITE_BOUND or ub.min() <= -INFINITE_BOUND:
+        raise ReductionError(f"a bound forces a variable beyond {INFINITE_BOUND:g} in size")
+    try:
+        return reduced_problem(program, substitution, lb, ub)
+    except ValueError as error:
+        raise ReductionError("substituting the equalities overflows") from error
+
+
+def _starting_point(
+    start: Start | None, bounds: RowBounds, substitution: Substitution
+) -> Vector | None:
+    """Return the previous point, moved along with the bounds that held it."""
+    if start is None or len(start.x) != len(bounds.lb):
+        return None
+    x = np.where(start.at_lower, bounds.lb, np.where(start.at_upper, bounds.ub, start.x))
+    return np.where(abs(x) < INFINITE_BOUND, x, start.x)[substitution.kept]
+
+
+def _conflict_answer(program: Program, bounds: RowBounds, presolve_time: float) -> Answer:
+    assert bounds.conflict is not None
+    if not proves_infeasible(program, bounds.conflict):
+        message = "Some limits conflict, but by no more than rounding. Widen them, or raise tol."
+        return Answer(Status.FAILED, message, presolve_time=presolve_time)
+    message = "No point meets all the limits."
+    return Answer(Status.INFEASIBLE, message, presolve_time=presolve_time, duals=bounds.conflict)
+
+
+def _restore_ray(
+    answer: Answer, result: Result, program: Program, substitution: Substitution, tol: float
+) -> None:
+    assert result.x is not None and result.certificate is not None
+    ray = substitution.expand(result.certificate, ray=True)
+    terms = substitution.value_terms(ray, ray=True)
+    if proves_unbounded(program, substitution.expand(result.x), ray, terms, tol):
+        answer.ray = ray
+    else:
+        answer.status = Status.FAILED
+        answer.message = (
+            "The problem looks unbounded, but the ray does not prove it. Rescale it, or give "
+            f"its variables bounds below {INFINITE_BOUND:g} in size."
+        )
+
+
+def _restore_point(
+    answer: Answer, result: Result, program: Program, bounds: RowBounds, substitution: Substitution
+) -> None:
+    """Fill in the values, and derive the duals and residuals from the program's own data."""
+    assert result.x is not None
+    x = substitution.expand(result.x)
+    at_lower, at_upper = x == bounds.lb, x == bounds.ub
+    gradient = program.P @ x + program.q
+    row_duals = np.zeros(len(program.row_lb))
+    row_duals[substitution.rows] = substitution.multipliers(gradient)
+    rest = gradient - row_duals @ program.A
+    duals = Duals(row_duals, np.where(np.where(rest > 0, at_lower, at_upper), rest, 0.0))
+    bounds.restore(duals)
+
+    terms = abs(program.P) @ substitution.value_terms(x) + abs(program.q)
+    answer.x, answer.duals = x, duals
+    answer.residuals = optimality_residuals(program, x, duals, substitution.gradient_terms(terms))
+    if np.isfinite(x).all():
+        answer.restart = Start(x.copy(), at_lower, at_upper)
+
+
+def _settle_status(answer: Answer, result: Result, program: Program, tol: float) -> None:
+    """Keep a claim of optimality only if it holds on the program."""
+    solved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+    if solved and max(answer.residuals.values()) > tol:
+        answer.status = Status.INACCURATE
+        answer.message = (
+            "The presolved problem was solved, but its answer misses the tolerance on the "
+            "original data; see the residuals. Try to rescale the problem."
+        )
+    elif result.status == Status.LOCALLY_OPTIMAL and is_convex(QP(program.P, program.q)):
+        # Rounding in the substitution can tip a singular Hessian below zero.
+        answer.status, answer.message = Status.OPTIMAL, "The optimality conditions hold."
+    answer.residuals["gap"] = result.residuals.get("gap", 0.0)

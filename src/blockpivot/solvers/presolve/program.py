@@ -1,0 +1,88 @@
+"""A QP with rows, as a modelling framework writes it, and the answer to it."""
+
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.status import Status
+
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Program:
+    """Minimise x'Px/2 + q'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub.
+
+    P is symmetric, dense or a csr_array. A is a csr_array without stored zeros. Nothing is NaN,
+    and an infinite limit means no limit. No reduction writes to these arrays.
+    """
+
+    P: Matrix
+    q: Vector
+    A: Matrix
+    row_lb: Vector
+    row_ub: Vector
+    lb: Vector
+    ub: Vector
+
+    def objective_at(self, x: Vector) -> float:
+        return float(x @ (0.5 * (self.P @ x) + self.q))
+
+    def curved_columns(self) -> Mask:
+        """Tell which variables the quadratic term involves."""
+        return abs(self.P) @ np.ones(len(self.q)) != 0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Duals:
+    """Shadow prices: gradient = A' rows + bounds, positive at a lower limit.
+
+    A certificate of infeasibility has the same form, with zero in place of the gradient.
+    """
+
+    rows: Vector
+    bounds: Vector
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Start:
+    """A previous point, and which of its entries were held by a bound."""
+
+    x: Vector
+    at_lower: Mask
+    at_upper: Mask
+
+
+@dataclass(slots=True, eq=False)
+class Answer:
+    """A verified result in the rows and columns of the program.
+
+    If it is infeasible, `duals` is the certificate, or None if lb and ub themselves cross.
+    """
+
+    status: Status
+    message: str
+    method: str = "presolve"
+    iterations: int = 0
+    presolve_time: float = 0.0
+    x: Vector | None = None
+    duals: Duals | None = None
+    ray: Vector | None = None
+    residuals: dict[str, float] = field(default_factory=dict)
+    restart: Start | None = None
+
+
+class GeneralRowsError(NotImplementedError):
+    """Some rows are neither bounds nor definitions."""
+
+    def __init__(self, rows: Indices) -> None:
+        super().__init__(rows)
+        self.rows = rows
+
+
+class ReductionError(ArithmeticError):
+    """The reduced problem would not fit in memory or in floating point."""
