@@ -1,0 +1,79 @@
+"""Read CVXPY's compiled problem into a program, or say which of its data are not numbers."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.error import SolverError
+
+from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows, quote
+from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.solvers.linalg.backends import in_best_storage
+from blockpivot.solvers.presolve.program import Program
+from blockpivot.solvers.presolve.sparsity import row_of_each_entry
+
+
+def read_program(compiled: Any) -> tuple[Program, float]:
+    """Return the program at the Parameters' present values, and the objective's constant.
+
+    The program shares no array with CVXPY's cache. Its rows are those of the compiled
+    constraints, equalities first.
+    """
+    if compiled.P is None:
+        raise SolverError("BLOCKPIVOT needs the quadratic objective; leave out use_quad_obj=False.")
+    P, q, offset, A, constants = compiled.apply_parameters(quad_obj=True)
+    row_ub = -constants
+    row_ub[compiled.cone_dims.zero :] = np.inf
+    program = Program(
+        P=_symmetric_part(P),
+        q=q,
+        A=_by_rows(A),
+        row_lb=-constants,
+        row_ub=row_ub,
+        lb=_bound(compiled.lower_bounds, len(q), -np.inf),
+        ub=_bound(compiled.upper_bounds, len(q), np.inf),
+    )
+    return program, float(offset)
+
+
+def require_numbers(program: Program, offset: float, layout: Layout) -> None:
+    """Raise ValueError at a NaN, or at an infinity that does not mean "no limit"."""
+    advice = "Check its constants and Parameters."
+    bad_rows = ~((program.row_lb < np.inf) & (program.row_ub > -np.inf))
+    finite = np.isfinite(program.A.data)
+    if not finite.all():
+        bad_rows[row_of_each_entry(program.A)[~finite]] = True
+    if bad_rows.any():
+        names = listing(name_rows(layout, np.flatnonzero(bad_rows)))
+        raise ValueError(f"NaN or a misplaced infinity in {names}. {advice}")
+
+    bad_columns = ~((program.lb < np.inf) & (program.ub > -np.inf))
+    if bad_columns.any():
+        names = listing(name_columns(layout, np.flatnonzero(bad_columns))) or "a variable"
+        raise ValueError(f"NaN or a misplaced infinity in the bounds of {names}.")
+
+    hessian = program.P.data if sp.issparse(program.P) else program.P
+    if not all(np.isfinite(part).all() for part in (hessian, program.q, offset)):
+        text = f" {quote(layout.model.objective)}" if layout.model else ""
+        raise ValueError(f"NaN or infinity in the objective{text}. {advice}")
+
+
+def _by_rows(matrix: Matrix) -> Matrix:
+    """Return a CSR copy without the zeros that Parameters leave stored."""
+    rows = sp.csr_array(matrix.tocsr(copy=True), dtype=np.float64)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows
+
+
+def _symmetric_part(P: Matrix) -> Matrix:
+    """Return the Hessian of x'Px/2, since psd_wrap lets an unsymmetric P through."""
+    P = in_best_storage(P)
+    with np.errstate(invalid="ignore"):
+        hessian = (P + P.T) / 2
+    return _by_rows(hessian) if sp.issparse(hessian) else np.ascontiguousarray(hessian)
+
+
+def _bound(given: Vector | None, length: int, absent: float) -> Vector:
+    return np.full(length, absent) if given is None else np.array(given, dtype=np.float64)

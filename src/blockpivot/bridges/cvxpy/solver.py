@@ -1,0 +1,112 @@
+"""The solver object that ends CVXPY's chain of reductions, and its registration."""
+
+from time import perf_counter
+from typing import Any
+
+import cvxpy.settings as keys
+from cvxpy import Problem
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_QP
+from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+
+from blockpivot._version import __version__
+from blockpivot.bridges.cvxpy import refusals
+from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.options import read_settings
+from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
+from blockpivot.bridges.cvxpy.user_model import find_model, note_problem
+from blockpivot.bridges.cvxpy.writing import write_solution
+from blockpivot.solvers.presolve.pipeline import solve_program
+from blockpivot.solvers.presolve.program import GeneralRowsError, ReductionError
+
+NAME = "BLOCKPIVOT"
+
+
+class BlockPivot(QpSolver):
+    """Holds no state: what one problem keeps between solves is in its `solver_cache`."""
+
+    BOUNDED_VARIABLES = True
+
+    def name(self) -> str:
+        return NAME
+
+    def import_solver(self) -> None:
+        """Import nothing, since the bridge is part of the solver."""
+
+    def cite(self, data: dict[str, Any]) -> str:
+        return (
+            "@misc{blockpivot,\n"
+            "  title = {blockpivot: block pivoting for complementarity problems and QPs},\n"
+            f"  note = {{Version {__version__}}}\n"
+            "}"
+        )
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """Accept a continuous QP, and raise at anything else.
+
+        CVXPY asks only when this solver was named, and its own refusal would not say why.
+        """
+        problem = note_problem(problem_form)
+        accepts = super().can_solve
+        supported = accepts(problem_form)
+        if not supported and problem is not None:
+            raise refusals.unsupported_class(problem, accepts)
+        return supported
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the data for `solve_via_data`, and no inverse data.
+
+        The base class would cut the rows into two matrices, only for us to join them again.
+        """
+        program, offset = read_program(problem)
+        return {keys.PARAM_PROB: problem, "program": program, keys.OFFSET: offset}, {}
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any] | None,
+        solver_cache: dict[str, Any] | None = None,
+    ) -> Solution:
+        settings = read_settings(solver_opts or {}, warm_start, verbose)
+        cache = {} if solver_cache is None else solver_cache
+        program, offset = data["program"], data[keys.OFFSET]
+        layout = Layout(data[keys.PARAM_PROB], find_model(cache))
+        require_numbers(program, offset, layout)
+
+        began = perf_counter()
+        try:
+            answer = solve_program(program, settings, cache.get(NAME) if warm_start else None)
+        except GeneralRowsError as error:
+            raise refusals.general_rows(layout, error.rows) from None
+        except ReductionError as error:
+            raise SolverError(f"{NAME} cannot solve this problem: {error}.") from None
+        solution = write_solution(answer, program, offset, layout, perf_counter() - began)
+        if answer.restart is not None:
+            cache[NAME] = answer.restart
+        if settings.log:
+            message = solution.attr[keys.EXTRA_STATS]["message"]
+            settings.log(f"on CVXPY's data: {answer.status}. {message}")
+        return solution
+
+    def invert(self, solution: Solution, inverse_data: Any) -> Solution:
+        """Return a copy for the chain to rewrite; the solution is already in CVXPY's terms."""
+        duals = dict(solution.dual_vars)
+        return Solution(
+            solution.status, solution.opt_val, dict(solution.primal_vars), duals, solution.attr
+        )
+
+
+def register() -> None:
+    # The lists that CVXPY picks a default from are left alone.
+    SOLVER_MAP_QP[NAME] = BlockPivot()
+    Problem.register_solve("blockpivot", _solve_method)
+
+
+def _solve_method(problem: Any, solver: Any = None, *arguments: Any, **keywords: Any) -> Any:
+    """Solve by name, so that both spellings share one compilation and one warm start."""
+    if solver is not None and str(solver).upper() != NAME:
+        raise ValueError(f"method='blockpivot' contradicts solver={solver!r}; give only one")
+    return problem.solve(NAME, *arguments, **keywords)

@@ -1,0 +1,96 @@
+"""Write an answer in CVXPY's statuses and signs."""
+
+import warnings
+from itertools import chain
+from typing import Any
+
+import cvxpy.settings as keys
+import numpy as np
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+
+from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows
+from blockpivot.models.status import Status
+from blockpivot.solvers.presolve.program import Answer, Duals, Program
+
+_STATUSES = {
+    Status.OPTIMAL: keys.OPTIMAL,
+    Status.LOCALLY_OPTIMAL: keys.OPTIMAL_INACCURATE,
+    Status.INACCURATE: keys.OPTIMAL_INACCURATE,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+    Status.TIME_LIMIT: keys.USER_LIMIT,
+    Status.ITERATION_LIMIT: keys.USER_LIMIT,
+    Status.INTERRUPTED: keys.USER_LIMIT,
+}
+# `optimal_inaccurate` says "nearly optimal", so a point further off than this is a failure.
+_NEARLY_OPTIMAL = 1e-3
+
+
+def write_solution(
+    answer: Answer, program: Program, offset: float, layout: Layout, seconds: float
+) -> Solution:
+    """Return CVXPY's form of an answer, or raise SolverError if the solve failed."""
+    status = _cvxpy_status(answer)
+    message = explain(answer, program, layout)
+    if answer.status == Status.LOCALLY_OPTIMAL:
+        warnings.warn(f"BLOCKPIVOT: {message}", stacklevel=2)
+    duals = answer.duals
+    attributes = {
+        keys.SETUP_TIME: answer.presolve_time,
+        keys.SOLVE_TIME: seconds - answer.presolve_time,
+        keys.NUM_ITERS: answer.iterations,
+        keys.EXTRA_STATS: {
+            "status": answer.status,
+            "message": message,
+            "method": answer.method,
+            "residuals": answer.residuals,
+            "bound_duals": None if duals is None else layout.by_variable(duals.bounds, dual=True),
+            "ray": None if answer.ray is None else layout.by_variable(answer.ray),
+        },
+    }
+    dual_values = {} if duals is None else _constraint_duals(duals, layout.compiled)
+    if answer.x is None:
+        return failure_solution(status, attributes, dual_values)
+    value = program.objective_at(answer.x) + offset
+    return Solution(status, value, {layout.compiled.x.id: answer.x}, dual_values, attributes)
+
+
+def explain(answer: Answer, program: Program, layout: Layout) -> str:
+    """Return the answer's message, with the parts of the model that it is about."""
+    if answer.status == Status.LOCALLY_OPTIMAL:
+        return (
+            "The objective is not convex, so this point meets the first-order conditions but may "
+            "not be optimal. Check the matrices given to psd_wrap or assume_PSD."
+        )
+    if answer.ray is not None:
+        names = listing(name_columns(layout, np.flatnonzero(answer.ray)))
+        return f"The objective improves without limit along a ray{names and ' in ' + names}."
+    if answer.status != Status.INFEASIBLE:
+        return answer.message
+    if answer.duals is None:
+        rows, columns = np.empty(0, np.intp), np.flatnonzero(program.lb > program.ub)
+    else:
+        rows, columns = np.flatnonzero(answer.duals.rows), np.flatnonzero(answer.duals.bounds)
+    bounds = (f"the bounds of {name}" for name in name_columns(layout, columns))
+    return f"No point satisfies these limits: {listing(chain(name_rows(layout, rows), bounds))}."
+
+
+def _cvxpy_status(answer: Answer) -> str:
+    # CVXPY's own status for a failure would replace our message by a generic one.
+    error = max(answer.residuals.values(), default=np.inf)
+    if answer.status == Status.INACCURATE and not error <= _NEARLY_OPTIMAL:
+        raise SolverError(f"BLOCKPIVOT failed, with a residual of {error:.1e}. {answer.message}")
+    status = _STATUSES.get(answer.status)
+    if status is None or (status in keys.SOLUTION_PRESENT and answer.x is None):
+        raise SolverError(f"BLOCKPIVOT failed. {answer.message}")
+    return status
+
+
+def _constraint_duals(duals: Duals, compiled: Any) -> dict[int, Any]:
+    """Split the row duals by constraint. CVXPY's dual of an equality is minus its shadow price."""
+    equalities = compiled.cone_dims.zero
+    signed = np.concatenate([0.0 - duals.rows[:equalities], duals.rows[equalities:]])
+    return get_dual_values(signed, extract_dual_value, compiled.constraints)
