@@ -1,0 +1,61 @@
+"""Every example runs from a folder of its own, as a user would run it."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def run(name, folder, *arguments):
+    command = [sys.executable, str(EXAMPLES / name), *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"\boptimal\b", done.stdout), done.stdout
+    return done.stdout
+
+
+def numbers_after(label, output):
+    line = re.search(rf"^\s*{label}\s(.*)$", output, re.MULTILINE)
+    return [float(word) for word in line[1].split()]
+
+
+def check_unmixing(folder):
+    output = run("nonnegative_least_squares.py", folder)
+    rows = [numbers_after(dye, output) for dye in ("lemon", "amber", "scarlet", "violet", "blue")]
+    for true, _, amount, dual in rows:
+        assert amount == pytest.approx(true, abs=0.02)
+        assert min(amount, dual) == 0
+    assert any(dual > 0 for *_, dual in rows)
+
+
+def check_obstacle(folder):
+    output = run("obstacle.py", folder, "membrane.png")
+    assert "verified: True" in output
+    assert 0 < numbers_after("area in contact:", output)[0] < 1
+    assert (folder / "membrane.png").read_bytes().startswith(b"\x89PNG")
+
+
+def check_option(folder):
+    output = run("american_option.py", folder)
+    value, tree = numbers_after("100", output)
+    assert value == pytest.approx(tree, abs=0.005)
+    assert numbers_after("70", output)[0] == 30  # so deep in the money that it is exercised
+
+
+CHECKS = {
+    "nonnegative_least_squares.py": check_unmixing,
+    "obstacle.py": check_obstacle,
+    "american_option.py": check_option,
+}
+
+
+@pytest.mark.parametrize("name", sorted({*CHECKS, *(path.name for path in EXAMPLES.glob("*.py"))}))
+def test_example(name, tmp_path):
+    if name in CHECKS:
+        CHECKS[name](tmp_path)
+    else:
+        run(name, tmp_path)
