@@ -10,6 +10,7 @@ from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import METHODS, Settings
+from blockpivot.solvers.small import solve_small
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -52,7 +53,9 @@ def solve_lcp(
 
     M is square, dense or sparse. Bounds are scalars or vectors. See `solve` for the options.
     """
-    return run(LCP(M, q, lb=lb, ub=ub), Settings.from_options(options))
+    return solve_small(M, q, lb, ub, options) or run(
+        LCP(M, q, lb=lb, ub=ub), Settings.from_options(options)
+    )
 
 
 def solve_qp(

@@ -24,7 +24,7 @@ cdef double worst_violation(
     return worst
 
 
-def crossed_bound(lb, ub):
+cpdef Py_ssize_t crossed_bound(lb, ub) except -2:
     """Return the first index with lb > ub, or -1."""
     cdef const double* lower = doubles_of(lb)
     cdef const double* upper = doubles_of(ub)
@@ -35,15 +35,14 @@ def crossed_bound(lb, ub):
     return -1
 
 
-def measure(BoxSystem system, point, double tol):
+cpdef tuple measure(BoxSystem system, point, double tol):
     """Return whether the point solves the system to `tol`, its residuals, and its duals.
 
     The duals are w; at a solution, without the rounding that no bound accounts for.
     """
     cdef int i, n = system.n
     cdef const double* x = doubles_of(point)
-    cdef Arena arena = Arena()
-    cdef double* terms = arena.doubles(3 * <size_t> n)
+    cdef double* terms = system.doubles(3 * <size_t> n)
     cdef double primal = 0, dual, gap
     duals = new_vector(n)
     cdef double* w = doubles_of(duals)
@@ -56,6 +55,7 @@ def measure(BoxSystem system, point, double tol):
             primal = max(primal, _relative_distance(x[i], system.upper[i]))
     dual = worst_violation(system, x, w, terms)
     gap = _gap(system, x, w, terms, terms + n, terms + 2 * <size_t> n)
+    system.release(terms)
 
     cdef bint solved = primal == 0 and dual <= tol and gap <= sqrt(tol)
     if solved:

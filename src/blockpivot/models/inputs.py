@@ -8,10 +8,11 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike, NDArray
 
 from blockpivot.models.scans import (
+    INFINITE_BOUND,
     SYMMETRY_TOLERANCE,
     find_asymmetry,
     is_clean,
-    uniform_bounds,
+    plain_bounds,
 )
 
 Vector: TypeAlias = NDArray[np.float64]
@@ -20,7 +21,6 @@ Matrix: TypeAlias = Any
 MatrixLike: TypeAlias = Any
 """An array-like or any SciPy sparse matrix."""
 
-INFINITE_BOUND = 1e20
 # A computed inverse or covariance is this unsymmetric at most; more is a mistake in the data.
 _TOLERATED_ASYMMETRY = 1e-8
 
@@ -38,7 +38,7 @@ def as_matrix(name: str, value: MatrixLike) -> Matrix:
 
 
 def as_square_matrix(name: str, value: MatrixLike) -> Matrix:
-    matrix = value if is_clean(value, 2) else as_matrix(name, value)
+    matrix = as_matrix(name, value)
     rows, columns = matrix.shape
     if rows != columns:
         raise ValueError(f"{name} must be square, but has shape {matrix.shape}")
@@ -80,7 +80,7 @@ def as_columns(name: str, value: ArrayLike, rows: int) -> Vector:
 
 def as_bounds(lb: ArrayLike | None, ub: ArrayLike | None, length: int) -> tuple[Vector, Vector]:
     """Return both bounds as new vectors, with true infinities."""
-    return uniform_bounds(lb, ub, length, INFINITE_BOUND) or (
+    return plain_bounds(lb, ub, length) or (
         _as_bound("lb", lb, length, -inf),
         _as_bound("ub", ub, length, inf),
     )

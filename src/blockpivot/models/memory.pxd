@@ -5,6 +5,7 @@ cdef class Arena:
     cdef void** last
 
     cdef void* take(self, size_t count, size_t size) except NULL nogil
+    cdef void release(self, void* array) noexcept nogil
     cdef double* doubles(self, size_t count) except NULL nogil
     cdef int* ints(self, size_t count) except NULL nogil
     cdef signed char* flags(self, size_t count) except NULL nogil

@@ -12,49 +12,58 @@ cnp.import_array()
 # Entries this close to their mirror images differ by rounding alone.
 SYMMETRY_TOLERANCE = 1e-12
 
+cdef double INFINITE = 1e20
+# Bounds of this size or more stand for no limit.
+INFINITE_BOUND = INFINITE
+
 cdef enum:
     TILE = 32
 
 
-def is_clean(value, int ndim):
+cpdef bint is_clean(value, int ndim) noexcept:
     """Tell whether the kernels can read `value` as it is: native, contiguous, finite doubles."""
-    if not cnp.PyArray_CheckExact(value):
-        return False
-    cdef cnp.ndarray array = <cnp.ndarray> value
-    return (
-        cnp.PyArray_NDIM(array) == ndim
-        and cnp.PyArray_TYPE(array) == cnp.NPY_DOUBLE
-        and cnp.PyArray_ISCARRAY_RO(array)
-        and all_finite(cnp.PyArray_SIZE(array), doubles_of(array))
+    return _is_native(value, ndim) and all_finite(
+        cnp.PyArray_SIZE(<cnp.ndarray> value), doubles_of(value)
     )
 
 
-def uniform_bounds(lb, ub, Py_ssize_t length, double infinite):
-    """Return both bounds as vectors if each is None or a valid Python number, else None."""
-    if not (lb is None or isinstance(lb, (float, int))):
-        return None
-    if not (ub is None or isinstance(ub, (float, int))):
-        return None
-    cdef double low = -INFINITY if lb is None else lb
-    cdef double high = INFINITY if ub is None else ub
-    if not (low < infinite and high > -infinite):
-        return None
+cdef inline bint _is_native(value, int ndim) noexcept:
     return (
-        _filled(length, -INFINITY if low <= -infinite else low),
-        _filled(length, INFINITY if high >= infinite else high),
+        cnp.PyArray_CheckExact(value)
+        and cnp.PyArray_NDIM(<cnp.ndarray> value) == ndim
+        and cnp.PyArray_TYPE(<cnp.ndarray> value) == cnp.NPY_DOUBLE
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray> value)
     )
 
 
-cdef object _filled(Py_ssize_t length, double value):
-    vector = new_vector(length)
-    cdef double* entries = doubles_of(vector)
-    cdef Py_ssize_t i
+cpdef tuple plain_bounds(lb, ub, Py_ssize_t length):
+    """Return both bounds as vectors if each is valid and needs no conversion, else None."""
+    lower, upper = _plain_bound(lb, length, -1), _plain_bound(ub, length, 1)
+    return None if lower is None or upper is None else (lower, upper)
+
+
+cdef object _plain_bound(given, Py_ssize_t length, double outward):
+    cdef double value = outward * INFINITY
+    cdef const double* source = &value
+    cdef Py_ssize_t i, stride = 0
+    if isinstance(given, (float, int)):
+        value = given
+    elif _is_native(given, 1) and cnp.PyArray_SIZE(<cnp.ndarray> given) == length:
+        source, stride = doubles_of(given), 1
+    elif given is not None:
+        return None
+    bound = new_vector(length)
+    cdef double* entries = doubles_of(bound)
+    cdef double entry
     for i in range(length):
-        entries[i] = value
-    return vector
+        entry = source[i * stride]
+        if not outward * entry > -INFINITE:
+            return None
+        entries[i] = outward * INFINITY if outward * entry >= INFINITE else entry
+    return bound
 
 
-def find_asymmetry(matrix, double tolerance):
+cpdef find_asymmetry(matrix, double tolerance):
     """Return an entry (i, j) that differs from its mirror image, or None.
 
     The difference is relative to the entry or to the two diagonal entries, whichever is larger.
@@ -69,12 +78,17 @@ cdef inline bint _differ(double a, double b, double first, double second, double
 
 
 cdef object _dense_asymmetry(const double* M, Py_ssize_t n, double tolerance):
+    cdef const long long* bits = <const long long*> M
+    cdef long long unequal
     cdef Py_ssize_t top, left, i, j
     for top in range(0, n, TILE):
         for left in range(0, top + 1, TILE):
             for i in range(top, min(top + TILE, n)):
+                unequal = 0
                 for j in range(left, min(left + TILE, i)):
-                    if M[i * n + j] != M[j * n + i] and _differ(
+                    unequal |= bits[i * n + j] ^ bits[j * n + i]
+                for j in range(left, min(left + TILE, i) if unequal else left):
+                    if _differ(
                         M[i * n + j], M[j * n + i], M[i * n + i], M[j * n + j], tolerance
                     ):
                         return i, j
@@ -128,7 +142,7 @@ def has_symmetric_pattern(matrix):
     return True
 
 
-def is_diagonally_dominant(matrix):
+cpdef bint is_diagonally_dominant(matrix) except -1:
     """Tell whether each diagonal entry is, to rounding, at least the rest of its row's weight."""
     cdef Rows rows
     cdef Py_ssize_t i, p

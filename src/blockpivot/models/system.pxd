@@ -20,6 +20,7 @@ cdef class BoxSystem(Arena):
     cdef double* diagonal
     cdef double* unit
 
+    cdef int attach(self, matrix, vector, lb, ub) except -1
     cdef void find_diagonal(self) noexcept nogil
     cdef void evaluate(
         self, const double* x, double* w, double* terms, bint affine
@@ -27,6 +28,10 @@ cdef class BoxSystem(Arena):
     cdef double curvature(
         self, const double* step, double* w, double* terms, double* noise
     ) noexcept nogil
+
+    cdef inline bint is_tiny(self) noexcept:
+        """Tell whether a solve is over too soon for handing back the GIL to be worth it."""
+        return self.rows.count <= 32 and self.n <= 32
 
 
 cdef class NormalSystem(BoxSystem):

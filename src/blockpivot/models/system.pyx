@@ -1,5 +1,6 @@
 """A problem as the kernels see it: an affine map w(x) on a box."""
 
+cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, sqrt
@@ -52,6 +53,7 @@ cdef const double* _entries(array, Py_ssize_t length) except NULL:
     return doubles_of(array)
 
 
+@cython.no_gc
 cdef class BoxSystem(Arena):
     """w = Mx + q on lb <= x <= ub, over checked arrays.
 
@@ -59,7 +61,11 @@ cdef class BoxSystem(Arena):
     variables, whatever units the user chose.
     """
 
-    def __cinit__(self, matrix, vector, lb, ub):
+    def __init__(self, matrix, vector, lb, ub):
+        self.attach(matrix, vector, lb, ub)
+
+    cdef int attach(self, matrix, vector, lb, ub) except -1:
+        cdef int i
         self.matrix, self.vector, self.lb, self.ub = matrix, vector, lb, ub
         read_rows(matrix, &self.rows)
         self.n = self.rows.width
@@ -72,12 +78,10 @@ cdef class BoxSystem(Arena):
         self.upper = _entries(ub, self.n)
         self.diagonal = self.doubles(2 * <size_t> self.n)
         self.unit = self.diagonal + self.n
-
-    def __init__(self, matrix, vector, lb, ub):
-        cdef int i
         self.find_diagonal()
         for i in range(self.n):
             self.unit[i] = sqrt(fabs(self.diagonal[i])) if self.diagonal[i] else 1
+        return 0
 
     cdef void find_diagonal(self) noexcept nogil:
         cdef int i, p
@@ -93,8 +97,13 @@ cdef class BoxSystem(Arena):
         self, const double* x, double* w, double* terms, bint affine
     ) noexcept nogil:
         """Set w = Mx + q, and terms = |M||x| + |q|; leave q out unless `affine`."""
-        cdef int i
-        if self.rows.starts == NULL:
+        cdef int i = 0
+        while i < self.n and x[i] == 0:
+            i += 1
+        if i == self.n:  # common enough, with bounds at zero, to be worth the look
+            memset(w, 0, self.n * sizeof(double))
+            memset(terms, 0, self.n * sizeof(double))
+        elif self.rows.starts == NULL:
             dots_with_sizes(self.n, self.n, self.rows.values, x, w, terms)
         else:
             for i in range(self.n):

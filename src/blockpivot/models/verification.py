@@ -7,9 +7,10 @@ from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.system import BoxSystem, NormalSystem
 
-# A certificate may miss by rounding only. With `tol` here, a definite matrix with a condition
-# number above 1 / tol could be "proved" singular.
-CERTIFICATE_TOLERANCE = 1e-13
+# A certificate may miss by rounding only, whatever `tol` is. Its curvature y'My is held tighter
+# still, so that no matrix is "proved" singular while its least eigenvalue stands clear of rounding.
+CERTIFICATE_TOLERANCE = 1e-11
+CURVATURE_TOLERANCE = 4e-15
 
 
 def system_of(problem: Problem) -> BoxSystem:
@@ -58,6 +59,8 @@ def proves_infeasible(problem: LCP, y: Vector) -> bool:
     if not _recedes(problem, y):
         return False
     slope, slope_terms = _product_with_terms(problem.M.T, y)
+    if y @ slope > CURVATURE_TOLERANCE * (abs(y) @ slope_terms):
+        return False
     best = np.where(slope > 0, problem.ub, problem.lb)
     flat = abs(slope) <= CERTIFICATE_TOLERANCE * slope_terms
     # A slope within rounding of zero leads to no infinite bound; measure it nearest the origin.
@@ -78,8 +81,11 @@ def proves_unbounded(problem: QP, ray: Vector, origin: Vector | None = None) -> 
     if not _recedes(problem, ray):
         return False
     image, image_terms = _product_with_terms(problem.P, ray)
-    if ray @ image < -_margin(abs(ray) @ image_terms):
+    curvature, curvature_terms = ray @ image, abs(ray) @ image_terms
+    if curvature < -_margin(curvature_terms):
         return True
+    if curvature > CURVATURE_TOLERANCE * curvature_terms:
+        return False
     moving = ray != 0
     rounding = abs(image) <= CERTIFICATE_TOLERANCE * image_terms
     if not (rounding | (ray * image < 0))[moving].all():

@@ -8,6 +8,8 @@ cdef class Budget:
     cdef bint ended
     cdef object sink
 
+    cdef int start(self, time_limit, max_iter, log) except -1
+    cpdef double elapsed(self) noexcept
     cdef bint expired(self) except -1 nogil
     cdef bint take(self) except -1 nogil
     cdef bint report_due(self) noexcept nogil

@@ -1,5 +1,6 @@
 """The limits of one solve, shared by every method that works on it."""
 
+cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport LLONG_MAX
 from libc.math cimport INFINITY
@@ -26,6 +27,7 @@ cdef double REPORT_INTERVAL = 1.0
 cdef int ALWAYS_REPORTED = 50
 
 
+@cython.no_gc
 cdef class Budget:
     """Counts iterations, watches the clock and Ctrl-C, and carries the log.
 
@@ -33,7 +35,10 @@ cdef class Budget:
     between methods sets `pause_at`: at that count, iterations are refused but nothing is stopped.
     """
 
-    def __cinit__(self, time_limit=None, max_iter=None, log=None):
+    def __init__(self, time_limit=None, max_iter=None, log=None):
+        self.start(time_limit, max_iter, log)
+
+    cdef int start(self, time_limit, max_iter, log) except -1:
         self.started = seconds()
         self.deadline = INFINITY if time_limit is None else self.started + time_limit
         self.next_signal_check = self.started + SIGNAL_INTERVAL
@@ -41,6 +46,7 @@ cdef class Budget:
         self.pause_at = LLONG_MAX
         self.sink = log
         self.verbose = log is not None
+        return 0
 
     def spend(self):
         """Count one iteration and return None, or return the status that forbids it."""
@@ -48,7 +54,7 @@ cdef class Budget:
             return None
         return self.stopped or Status.ITERATION_LIMIT
 
-    def elapsed(self):
+    cpdef double elapsed(self) noexcept:
         return seconds() - self.started
 
     def log(self, line):

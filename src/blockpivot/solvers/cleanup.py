@@ -47,7 +47,14 @@ def clean_ray(problem: LCP | QP, ray: Vector, origin: Vector | None = None) -> V
             else proves_unbounded(problem, candidate, origin)
         ):
             return candidate
-    return None
+    return _bent_downwards(problem, ray / largest) if isinstance(problem, QP) else None
+
+
+def _bent_downwards(problem: QP, ray: Vector) -> Vector | None:
+    """Tilt a ray without curvature, if P is indefinite, into one with negative curvature."""
+    tilt = ray * (problem.P @ ray)
+    tilted = ray * (1 - 1e-3 * np.sign(tilt))
+    return tilted if proves_unbounded(problem, tilted) else None
 
 
 def _candidates(vector: Vector, anchor: Vector, matrix: Matrix) -> Iterator[Vector]:

@@ -1,4 +1,4 @@
-"""Check the claims of a method on the user's problem. Only this module grants a status."""
+"""Check the claims of a method on the user's problem."""
 
 from collections.abc import Iterator
 from math import inf
@@ -16,8 +16,8 @@ from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import is_convex
 from blockpivot.solvers.outcome import Outcome
 
-_NO_ROWS = np.empty(0)
-_OPTIMAL = Status.OPTIMAL
+NO_ROWS = np.empty(0)
+LCP_SOLVED = "The complementarity conditions hold."
 _MESSAGES = {
     Status.OPTIMAL: "The optimality conditions hold.",
     Status.LOCALLY_OPTIMAL: "The first-order conditions hold, but P is not positive semidefinite.",
@@ -87,20 +87,18 @@ def _solved(
     budget: Budget,
 ) -> Result:
     assert claim.x is not None
-    status, message, objective = _OPTIMAL, "The complementarity conditions hold.", None
+    status, message, objective = Status.OPTIMAL, LCP_SOLVED, None
     if not isinstance(problem, LCP):
         if isinstance(problem, QP) and not is_convex(problem, claim.block):
             status = Status.LOCALLY_OPTIMAL
         message, objective = _MESSAGES[status], objective_at(problem, claim.x)
     return Result(
-        status, message, claim.x, objective, _NO_ROWS, duals, None, residuals,
+        status, message, claim.x, objective, NO_ROWS, duals, None, residuals,
         claim.method or "block_pivoting", budget.iterations, budget.elapsed(), problem, tol,
     )  # fmt: skip
 
 
-def _proved(
-    problem: Problem, claim: Outcome, tol: float, budget: Budget
-) -> Result | None:
+def _proved(problem: Problem, claim: Outcome, tol: float, budget: Budget) -> Result | None:
     """Return the result that the claim's ray proves, if it proves any."""
     assert claim.ray is not None
     if isinstance(problem, LCP) and proves_infeasible(problem, claim.ray):
@@ -120,4 +118,4 @@ def _proved(
 
 def _add_point(result: Result, problem: Problem, system: BoxSystem, x: Vector, tol: float) -> None:
     _, result.residuals, result.bound_duals = measure(system, x, tol)
-    result.x, result.objective, result.row_duals = x, objective_at(problem, x), _NO_ROWS
+    result.x, result.objective, result.row_duals = x, objective_at(problem, x), NO_ROWS

@@ -4,154 +4,228 @@ For any matrix with a positive diagonal. It converges for symmetric positive def
 diagonally dominant ones; if it diverges, the starting point is restored.
 """
 
-from libc.math cimport INFINITY, cbrt, log, sqrt
+cimport cython
+from libc.math cimport INFINITY, log, sqrt
 from libc.string cimport memcpy
 
 from blockpivot.models.memory cimport Arena, doubles_of
-from blockpivot.models.simd cimport dot
+from blockpivot.models.simd cimport axpy, dot
 from blockpivot.models.system cimport BoxSystem, Rows, clip
 from blockpivot.solvers.budget cimport Budget
 
 cdef enum:
     STREAMS = 4  # rows this many parts apart are relaxed in turn, so that they overlap in the CPU
+    QUIET_SWEEPS = 2
     FIRST_ROUND = 4
     LONGEST_ROUND = 24
+    LOOKAHEAD = 30  # rounds within which a drift toward a bound counts as a coming change
 
-cdef double CONVERGED = 1e-15  # the step, relative to the point
+cdef enum:
+    GUESSED
+    FINISHED
+    DIVERGENT
+
+cdef double CONVERGED = 2e-15  # the step, relative to the point
 cdef double DIVERGED = 100  # the squared step, relative to the first
 
 
 cdef struct Progress:
     double step  # squared, in the norm of the diagonal
+    double size  # of the point, likewise
     int changes  # variables that reached or left a bound
+    int coming  # variables on their way to one
 
 
+cdef struct Prices:  # in sweeps
+    double guess  # the most that the active set is worth
+    double solution  # the most that a solution without any factorization is worth
+
+
+@cython.final
+@cython.no_gc
 cdef class _Sweeper(Arena):
     cdef BoxSystem system
     cdef double* x
-    cdef double* start
-    cdef double* inverses
+    cdef double* gains  # omega over the diagonal
+    cdef double* w  # kept up to date if the rows of a dense matrix are also its columns
     cdef double omega
     cdef int count
 
-    cdef inline void _relax(self, Py_ssize_t i, double w, Progress* progress) noexcept nogil:
-        cdef double lower = self.system.lower[i], upper = self.system.upper[i], old = self.x[i]
-        cdef double new = clip(old - w * (self.omega * self.inverses[i]), lower, upper)
-        self.x[i] = new
-        progress.step += (new - old) * (new - old) * self.system.diagonal[i]
-        progress.changes += ((old == lower) != (new == lower)) | ((old == upper) != (new == upper))
+    cdef bint run(self, bint symmetric, Budget budget) except -1 nogil:
+        """Sweep, and tell whether x converged to rounding."""
+        cdef Py_ssize_t i, n = self.system.n
+        cdef double* start = self.doubles(3 * n)
+        cdef int outcome
+        self.gains, self.omega = start + n, 1
+        for i in range(n):
+            if self.system.diagonal[i] < 0 or (self.system.diagonal[i] == 0 and not symmetric):
+                return False
+            self.gains[i] = 1 / self.system.diagonal[i] if self.system.diagonal[i] else 0
+        memcpy(start, self.x, n * sizeof(double))
+        if self.system.rows.starts == NULL:
+            outcome = self._run_dense(symmetric, start + 2 * n)
+        else:
+            outcome = self._run_sparse(symmetric, start + 2 * n, budget)
+        if outcome == DIVERGENT:
+            memcpy(self.x, start, n * sizeof(double))
+        return outcome == FINISHED
+
+    cdef int _run_dense(self, bint symmetric, double* w) noexcept nogil:
+        """Sweep until the active set rests, or for about as long as two factorizations."""
+        cdef Py_ssize_t i, n = self.system.n
+        if symmetric:
+            self.w = w
+            memcpy(w, self.system.constant, n * sizeof(double))
+            for i in range(n):
+                if self.x[i] != 0:
+                    axpy(n, self.x[i], self.system.rows.values + i * n, w)
+        cdef Progress first = self._dense_sweep(), last = first
+        cdef int quiet = 0
+        while quiet < QUIET_SWEEPS and self.count < 8 + n // 128 and last.step <= first.step:
+            last = self._dense_sweep()
+            quiet = 0 if last.changes else quiet + 1
+        return GUESSED if last.step <= first.step < INFINITY else DIVERGENT
 
     cdef Progress _dense_sweep(self) noexcept nogil:
-        cdef Progress progress = Progress(0, 0)
+        cdef Progress progress = Progress(0, 0, 0, 0)
         cdef Py_ssize_t i, n = self.system.n
+        cdef const double* row
+        cdef double w, old, new, lower, upper
         for i in range(n):
-            self._relax(
-                i, dot(n, self.system.rows.values + i * n, self.x) + self.system.constant[i],
-                &progress,
-            )
+            row, old = self.system.rows.values + i * n, self.x[i]
+            lower, upper = self.system.lower[i], self.system.upper[i]
+            w = self.w[i] if self.w else dot(n, row, self.x) + self.system.constant[i]
+            if w > 0 and old == lower:
+                continue
+            self.x[i] = new = clip(old - w * self.gains[i], lower, upper)
+            if self.w and new != old:
+                axpy(n, new - old, row, self.w)
+            progress.step += (new - old) * (new - old) * self.system.diagonal[i]
+            progress.changes += _changed(old, new, lower, upper)
         self.count += 1
         return progress
 
-    cdef Progress _sparse_sweep(self) noexcept nogil:
-        cdef Progress progress = Progress(0, 0)
+    cdef int _run_sparse(self, bint symmetric, double* before, Budget budget) except -1 nogil:
+        """Sweep in rounds, for as long as that costs less than the pivots that it saves."""
+        cdef int _, span = 0, length = FIRST_ROUND
+        cdef double first = 0, previous = 0, goal, remaining
+        cdef Progress progress
+        cdef Prices prices = Prices(0, 0)
+        while True:
+            memcpy(before, self.x, self.system.n * sizeof(double))
+            for _ in range(length):
+                if budget.expired():
+                    return GUESSED if self._compare(before).step < INFINITY else DIVERGENT
+                self._sparse_sweep()
+            progress = self._compare(before)
+            first = first or progress.step
+            if not progress.step <= DIVERGED * length * length * first < INFINITY:
+                return DIVERGENT
+
+            # Over a round, x moves by about the error that it had before. So the ratio of two
+            # such moves is the rate of the round before, and predicts the error now.
+            goal, remaining = CONVERGED * CONVERGED * progress.size, INFINITY
+            if progress.step <= goal:
+                return FINISHED
+            if progress.step < previous:
+                remaining = span * log(goal / progress.step) / log(progress.step / previous)
+                remaining -= length
+                if remaining <= 0 and not progress.changes:
+                    return FINISHED
+            if not prices.solution:
+                _estimate(self.system, self, &prices)
+            if not (
+                (remaining <= prices.solution and self.count <= 2 * prices.solution)
+                or ((progress.changes or progress.coming) and self.count <= prices.guess)
+            ):
+                return GUESSED
+            if symmetric:
+                self._raise_omega(before, progress.step)
+            previous, span = progress.step, length
+            length = <int> min(length + length // 2, LONGEST_ROUND, max(remaining, 0) + FIRST_ROUND)
+
+    cdef void _sparse_sweep(self) noexcept nogil:
         cdef Rows rows = self.system.rows
-        cdef const double* x = self.x
-        cdef Py_ssize_t i, k, p, n = self.system.n, part = (n + STREAMS - 1) // STREAMS
-        cdef double w
+        cdef double* x = self.x
+        cdef const double* q = self.system.constant
+        cdef const double* gains = self.gains
+        cdef const double* lower = self.system.lower
+        cdef const double* upper = self.system.upper
+        cdef Py_ssize_t i, k, n = self.system.n, part = (n + STREAMS - 1) // STREAMS
         for k in range(part):
             i = k
             while i < n:
-                w = self.system.constant[i]
-                for p in range(rows.starts[i], rows.starts[i + 1]):
-                    w += rows.values[p] * x[rows.columns[p]]
-                self._relax(i, w, &progress)
+                x[i] = clip(x[i] - (q[i] + _row_sum(&rows, i, x)) * gains[i], lower[i], upper[i])
                 i += part
         self.count += 1
+
+    cdef Progress _compare(self, double* before) noexcept nogil:
+        """Measure the last round, and leave its drift in `before`."""
+        cdef Progress progress = Progress(0, 0, 0, 0)
+        cdef double x, drift, ahead, lower, upper
+        cdef Py_ssize_t i
+        for i in range(self.system.n):
+            x, lower, upper = self.x[i], self.system.lower[i], self.system.upper[i]
+            drift = x - before[i]
+            ahead = x + LOOKAHEAD * drift
+            progress.changes += _changed(before[i], x, lower, upper)
+            progress.coming += (ahead < lower) | (ahead > upper)
+            progress.step += drift * drift * self.system.diagonal[i]
+            progress.size += x * x * self.system.diagonal[i]
+            before[i] = drift
         return progress
 
-    cdef bint run_dense(self) except -1 nogil:
-        """Sweep until the active set rests, or for about as long as one factorization."""
-        cdef Progress first = self._dense_sweep(), last = first
-        while last.changes and self.count < 3 + self.system.n // 128 and last.step <= first.step:
-            last = self._dense_sweep()
-        if not last.step <= first.step < INFINITY:
-            memcpy(self.x, self.start, self.system.n * sizeof(double))
-        return False
-
-    cdef bint run_sparse(self, bint symmetric, Budget budget) except -1 nogil:
-        """Sweep while that costs less than the pivots that it saves; tell whether x converged."""
-        cdef int k, changes, n = self.system.n, length = FIRST_ROUND
-        cdef double* before = self.doubles(n)
-        cdef Progress first = self._sparse_sweep(), last = first
-        cdef double previous, goal, remaining, worth = 0
-        while not budget.expired():
-            memcpy(before, self.x, n * sizeof(double))
-            previous, changes = last.step, 0
-            for k in range(length):
-                last = self._sparse_sweep()
-                changes += last.changes
-                if budget.expired():
-                    break
-            if not last.step <= DIVERGED * first.step < INFINITY:
-                memcpy(self.x, self.start, n * sizeof(double))
-                return False
-            goal = CONVERGED * CONVERGED * self._squared_norm(self.x)
-            if last.step <= goal:
-                return True
-            worth = worth or _factorization_in_sweeps(self.system, self)
-            remaining = INFINITY
-            if last.step < previous:
-                remaining = length * log(goal / last.step) / log(last.step / previous)
-            if not (
-                (remaining <= worth and self.count <= 3 * worth)
-                or (changes and self.count <= worth)
-            ):
-                return False
-            if symmetric:
-                self._raise_omega(before)
-            length = min(length + length // 2, LONGEST_ROUND)
-        return False
-
-    cdef double _squared_norm(self, const double* vector) noexcept nogil:
-        cdef double total = 0
-        cdef int i
-        for i in range(self.system.n):
-            total += vector[i] * vector[i] * self.system.diagonal[i]
-        return total
-
-    cdef void _raise_omega(self, double* drift) noexcept nogil:
-        """Apply Young's (1950) formula to the Rayleigh quotient of the last round's drift.
+    cdef void _raise_omega(self, const double* drift, double norm) noexcept nogil:
+        """Apply Young's (1950) formula to the Rayleigh quotient of the drift.
 
         The quotient bounds the free block's least eigenvalue from above, so omega errs low.
         """
-        cdef Rows rows = self.system.rows
-        cdef Py_ssize_t i, p
-        cdef double row, energy = 0
+        cdef Py_ssize_t i
+        cdef double omega, least = 0
         for i in range(self.system.n):
-            drift[i] -= self.x[i]
-        for i in range(self.system.n):
-            if drift[i] != 0:
-                row = 0
-                for p in range(rows.starts[i], rows.starts[i + 1]):
-                    row += rows.values[p] * drift[rows.columns[p]]
-                energy += drift[i] * row
-        cdef double least = energy / self._squared_norm(drift)
-        if 0 < least < 1:
-            self.omega = max(self.omega, 2 / (1 + sqrt(least * (2 - least))))
+            least += drift[i] * _row_sum(&self.system.rows, i, drift)
+        least /= norm
+        omega = 2 / (1 + sqrt(least * (2 - least))) if 0 < least < 1 else 1
+        if omega > self.omega:
+            for i in range(self.system.n):
+                self.gains[i] *= omega / self.omega
+            self.omega = omega
 
 
-cdef double _factorization_in_sweeps(BoxSystem system, Arena arena) except -1 nogil:
-    """Estimate the cost of ordering and factoring, before doing either.
+cdef inline bint _changed(double old, double new, double lower, double upper) noexcept nogil:
+    return ((old == lower) != (new == lower)) | ((old == upper) != (new == upper))
 
-    The levels of a breadth-first search are separators, and a factorization costs about the cube
-    of a typical one.
+
+cdef inline double _row_sum(const Rows* rows, Py_ssize_t i, const double* x) noexcept nogil:
+    cdef Py_ssize_t p = rows.starts[i], end = rows.starts[i + 1]
+    cdef const double* values = rows.values
+    cdef const int* columns = rows.columns
+    cdef double even = 0, odd = 0
+    while p + 4 <= end:
+        even += values[p] * x[columns[p]] + values[p + 2] * x[columns[p + 2]]
+        odd += values[p + 1] * x[columns[p + 1]] + values[p + 3] * x[columns[p + 3]]
+        p += 4
+    if p + 2 <= end:
+        even += values[p] * x[columns[p]]
+        odd += values[p + 1] * x[columns[p + 1]]
+        p += 2
+    if p < end:
+        even += values[p] * x[columns[p]]
+    return even + odd
+
+
+cdef int _estimate(BoxSystem system, Arena arena, Prices* prices) except -1 nogil:
+    """Estimate what sweeps are worth, from a breadth-first search of the matrix's graph.
+
+    Its levels are separators, and a factorization costs about the cube of one. Sweeps need about
+    as many passes as it has levels to carry news across a mesh; if they need more, they never will.
     """
     cdef Rows rows = system.rows
     cdef int n = system.n
     cdef int* queue = arena.ints(n)
     cdef signed char* seen = arena.flags(n)
-    cdef int root, p, first, end, head = 0, tail = 0, levels
-    cdef double flops = 0, entries = rows.starts[n] + 3.0 * n, width
+    cdef int root, p, first, end, head = 0, tail = 0, levels, depth = 0
+    cdef double work = 0, size, width
     for root in range(n):
         if seen[root]:
             continue
@@ -167,33 +241,25 @@ cdef double _factorization_in_sweeps(BoxSystem system, Arena arena) except -1 no
                         queue[tail], seen[rows.columns[p]] = rows.columns[p], True
                         tail += 1
                 head += 1
-        width = (tail - first) / <double> levels
-        flops += min(150 * width**3, (tail - first) * width * width)
-    # Per row, ordering and assembly take some hundred times the work of one matrix entry.
-    width = cbrt(flops / 150)
-    return 8 + (min(width * 40, 1200) * n + flops / 12) / entries
+        size, depth = tail - first, max(depth, levels)
+        width = size / levels
+        # In matrix entries swept: ordering and assembly, then the dense arithmetic.
+        work += size * min(40 * width, 1500) + width * width * min(150 * width, size) / 12
+    work = 8 + work / (rows.starts[n] + 3.0 * n)
+    prices[0] = Prices(min(work, 16 + depth), min(work, 80 + 4.0 * depth))
+    return 0
 
 
-def sweep(BoxSystem system, point, bint symmetric, Budget budget):
+cpdef bint sweep(BoxSystem system, point, bint symmetric, Budget budget) except -1:
     """Improve a point of the box in place, and tell whether it has converged to rounding."""
     cdef _Sweeper sweeper = _Sweeper.__new__(_Sweeper)
-    cdef int i, n = system.n
     cdef bint converged
-    sweeper.system, sweeper.x, sweeper.omega = system, doubles_of(point), 1
-    sweeper.start = sweeper.doubles(2 * <size_t> n)
-    sweeper.inverses = sweeper.start + n
-    for i in range(n):
-        if system.diagonal[i] < 0 or (system.diagonal[i] == 0 and not symmetric):
-            return False
-        sweeper.inverses[i] = 1 / system.diagonal[i] if system.diagonal[i] else 0
-    memcpy(sweeper.start, sweeper.x, n * sizeof(double))
-    with nogil:
-        if budget.expired():
-            converged = False
-        elif system.rows.starts == NULL:
-            converged = sweeper.run_dense()
-        else:
-            converged = sweeper.run_sparse(symmetric, budget)
+    sweeper.system, sweeper.x = system, doubles_of(point)
+    if system.is_tiny():
+        converged = sweeper.run(symmetric, budget)
+    else:
+        with nogil:
+            converged = sweeper.run(symmetric, budget)
     if budget.verbose:
         budget.log(f"{sweeper.count} projected sweeps{', converged' if converged else ''}")
     return converged

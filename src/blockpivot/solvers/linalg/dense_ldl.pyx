@@ -2,8 +2,9 @@
 
 import numpy as np
 
+cimport cython
 from libc.float cimport DBL_MIN
-from libc.stdlib cimport free, malloc, qsort
+from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
 from blockpivot.models.memory cimport doubles_of
@@ -49,6 +50,7 @@ cdef void _sort(Candidate* candidates, int count) noexcept nogil:
         candidates[j] = moved
 
 
+@cython.no_gc
 cdef class DenseLDL(FreeBlock):
     """Variables are appended in order of priority, so those likely to leave sit at the end.
 
@@ -73,12 +75,9 @@ cdef class DenseLDL(FreeBlock):
         self.rank = system.n if rank < 0 else min(rank, system.n)
         self.pivots = self.doubles(3 * n)
         self.floors, self.work = self.pivots + n, self.pivots + 2 * n
-        self.candidates = <Candidate*> self.take(n, sizeof(Candidate))
-        self.members = self.ints(n)
-        self.present = self.flags(n)
-
-    def __dealloc__(self):
-        free(self.L)
+        self.candidates = <Candidate*> self.take(n, sizeof(Candidate) + sizeof(int) + 1)
+        self.members = <int*> (self.candidates + n)
+        self.present = <signed char*> (self.members + n)
 
     cdef int gather(self, int first, int count) except -1 nogil:
         """Copy M[members[first:first + count], members[:first + count]] into those rows of L."""
@@ -94,7 +93,8 @@ cdef class DenseLDL(FreeBlock):
 
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
         cdef int i, chunk, count = 0, done = 0
-        self._remove(state)
+        if self.size:
+            self._remove(state)
         for i in range(self.n):
             if state[i] != OUT and not self.present[i]:
                 self.candidates[count] = Candidate(priority[i], i)
@@ -133,21 +133,20 @@ cdef class DenseLDL(FreeBlock):
 
     cdef void _remove(self, const signed char* state) noexcept nogil:
         """Take the variables that are now OUT from the factor."""
-        cdef int j, cut = self.size, kept = 0
-        cdef double weight, staying = 0, updates = 0, cost, best = 0
+        cdef int j, cut = self.size
+        cdef double weight, staying = 0, kept = 0, updates = 0, cost, best = -1
         cdef double* column
         for j in range(self.size):
             staying += state[self.members[j]] != OUT
         # Cutting at j costs the updates before j, and the rows after it again.
-        best = -1
         for j in range(self.size + 1):
             if j < self.size and state[self.members[j]] != OUT:
                 kept += 1
                 continue
-            cost = UPDATE_PENALTY * updates + (staying**3 - (<double> kept)**3) / 3
+            cost = UPDATE_PENALTY * updates + (staying * staying * staying - kept * kept * kept) / 3
             if best < 0 or cost < best:
                 best, cut = cost, j
-            updates += 2 * (staying - kept)**2
+            updates += 2 * (staying - kept) * (staying - kept)
         self._truncate(cut)
 
         for j in range(self.size - 1, -1, -1):
@@ -238,25 +237,16 @@ cdef class DenseLDL(FreeBlock):
         if size <= self.capacity:
             return 0
         # An odd number of cache lines per column keeps a row from crowding one cache set.
-        cdef size_t capacity = ((min(self.n, size + size // 8 + 8) + 7) // 8 | 1) * 8
+        cdef size_t capacity = ((min(self.n, size + size // 8 + 2) + 7) // 8 | 1) * 8
         cdef size_t scratch = capacity * min(capacity, <size_t> PANEL_BLOCK)
-        cdef double* grown = <double*> malloc((capacity * capacity + scratch) * sizeof(double))
+        cdef double* grown = self.doubles(capacity * capacity + scratch)
         cdef size_t j
-        if grown == NULL:
-            with gil:
-                raise MemoryError(f"a dense factor of order {size} does not fit in memory")
-        for j in range(capacity):
-            # Blocked products also run over a strip above the diagonal; keep junk out of it.
-            memset(
-                grown + j * capacity + j - min(j, <size_t> PANEL_BLOCK), 0,
-                min(j, <size_t> PANEL_BLOCK) * sizeof(double),
-            )
         for j in range(<size_t> self.size):
             memcpy(
                 grown + j * capacity + j, self.L + j * self.capacity + j,
                 (self.size - j) * sizeof(double),
             )
-        free(self.L)
+        self.release(self.L)
         self.L, self.capacity, self.scratch = grown, capacity, grown + capacity * capacity
         return 0
 

@@ -1,5 +1,6 @@
 """LU of the free block of a dense unsymmetric matrix."""
 
+cimport cython
 from libc.math cimport fabs
 from libc.string cimport memset
 from scipy.linalg.cython_lapack cimport dgetrf
@@ -12,6 +13,7 @@ cdef enum:
     SMALL = 40  # up to this order, calling LAPACK costs more than the arithmetic
 
 
+@cython.no_gc
 cdef class DenseLU(FreeBlock):
     """Factors the transpose, which is how rows lie in memory, with partial pivoting."""
 

@@ -9,7 +9,7 @@ from blockpivot.solvers.linalg.symbolic import EliminationTree
 
 # Nested dissection takes about as long as this many flops of factorization per matrix entry,
 # so it is tried only when minimum degree leaves more work than that to save.
-_DISSECTION_FLOPS_PER_ENTRY = 3e4
+_DISSECTION_FLOPS_PER_ENTRY = 5e4
 
 
 def elimination_tree(pattern: Matrix) -> EliminationTree:

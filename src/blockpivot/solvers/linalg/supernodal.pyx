@@ -24,6 +24,30 @@ cdef double SCATTER_ENTRY = 24
 cdef double CALL = 1500
 
 
+cdef inline void _scatter(
+    double* panel, Py_ssize_t stride, const double* block, Py_ssize_t height, const int* places,
+    const int* targets, Py_ssize_t count,
+) noexcept nogil:
+    """Add each column of `block` to its target column, four at a time to share the indices."""
+    cdef Py_ssize_t i, k, row, c = 0
+    cdef double* columns[4]
+    cdef double sums[4]
+    while c + 4 <= count:
+        for k in range(4):
+            columns[k] = panel + places[targets[c + k]] * stride
+        for i in range(targets[c], height):
+            row = places[i]
+            for k in range(4):
+                sums[k] = columns[k][row] + block[(c + k) * height + i]
+            for k in range(4):
+                columns[k][row] = sums[k]
+        c += 4
+    for c in range(c, count):
+        columns[0] = panel + places[targets[c]] * stride
+        for i in range(targets[c], height):
+            columns[0][places[i]] += block[c * height + i]
+
+
 cdef class SupernodalLDL(FreeBlock):
     """Left-looking supernodal LDL' (Ng and Peyton, 1993) of any principal submatrix.
 
@@ -213,7 +237,6 @@ cdef class SupernodalLDL(FreeBlock):
         cdef int* targets = self.targets
         cdef int* places = self.places
         cdef double* column
-        cdef const double* share
         while depth and pivots[depth - 1] == 0:
             depth -= 1
         if not depth:
@@ -242,11 +265,7 @@ cdef class SupernodalLDL(FreeBlock):
         product(height, count, depth, below, stride, self.packed, count, self.block, height, 0)
         for i in range(height):
             places[i] = self.place[rows[i]]
-        for c in range(count):
-            column = panel + <Py_ssize_t> places[targets[c]] * node.height
-            share = self.block + c * height
-            for i in range(targets[c], height):
-                column[places[i]] += share[i]
+        _scatter(panel, node.height, self.block, height, places, targets, count)
 
     cdef bint _update(self, int j) noexcept nogil:
         """Give column j the pivot or the zeros that its new state asks for, and mend its path.

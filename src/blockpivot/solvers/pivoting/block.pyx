@@ -12,6 +12,8 @@ from libc.string cimport memcpy
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT
 from blockpivot.solvers.pivoting.iterate cimport CycleWatch, Ending, Iterate, repeats
 
+# Steps allowed without a new least number of violations, as in the source.
+PATIENCE = 10
 # Violations this small beside the largest variable may be rounding at a degenerate solution.
 cdef double NEARLY_SOLVED = 1e-8
 
@@ -21,17 +23,20 @@ cdef struct Violations:
     double worst  # scaled by the diagonal
 
 
-def block_pivots(Iterate it, long long patience):
+cpdef int block_pivots(Iterate it, long long patience) except -1:
     """Exchange all violated variables at once, starting from the active set of the point.
 
     Gives up after `patience` steps without a new least number of violations. Unless it solves
     the problem, it leaves the point at the projection of the step with that least number.
     """
     cdef Ending ending
-    with nogil:
+    if it.system.is_tiny():
         ending = _pivot(it, patience)
-        if ending != Ending.SOLVED:
-            it.place(it.best)
+    else:
+        with nogil:
+            ending = _pivot(it, patience)
+    if ending != Ending.SOLVED:
+        it.place(it.best)
     return <int> ending
 
 
@@ -43,9 +48,8 @@ cdef Ending _pivot(Iterate it, long long patience) except? Ending.STOPPED nogil:
     cdef double dust
     _start(it)
     while it.budget.take():
-        if not it.factor():
+        if not (it.factor() and it.solve_basic()):
             return Ending.SINGULAR
-        it.solve_basic()
         found, dust = _survey(it), 0
         if not found.worst < INFINITY:
             return Ending.SINGULAR
@@ -54,7 +58,7 @@ cdef Ending _pivot(Iterate it, long long patience) except? Ending.STOPPED nogil:
                 it.budget.log(f"{it.budget.iterations:6d}  block pivot  {found.count:8d} violated")
         if found.worst <= NEARLY_SOLVED * it.size():
             it.refine()
-            if it.finish(it.tol if close_calls else it.tight):
+            if it.finish(it.loose if close_calls else it.tight):
                 return Ending.SOLVED
             found = _survey(it)
             if not close_calls:

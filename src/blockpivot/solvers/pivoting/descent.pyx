@@ -12,18 +12,17 @@ import numpy as np
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from blockpivot.models.simd cimport dot
 from blockpivot.models.system cimport clip
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED
-from blockpivot.solvers.pivoting.iterate cimport Ending, Iterate
+from blockpivot.solvers.pivoting.iterate cimport CycleWatch, Ending, Iterate, is_flat, repeats
 
 cdef enum:
-    IDLE_STEPS = 50  # face minima in a row whose gain is lost in rounding
+    IDLE_STEPS = 50  # face minima that were seen before, or in a row with a gain lost in rounding
 
-cdef double FLAT = 100  # curvature up to this many rounding errors counts as none
-cdef double NEARLY_FLAT = 1e6
+cdef double NEARLY_FLAT = 1e6  # curvature, in rounding errors, up to which a ray is worth a test
 cdef double NEGLIGIBLE = 1e-8  # part of a direction that may be rounding
 
 
@@ -31,6 +30,7 @@ cdef struct Line:
     double slope, curvature, noise
     double first, last  # the steps at which the first and the last variable reach a bound
     double blocked  # the share of the direction that heads for a bound
+    int largest  # the variable that moves most
 
 
 def descend(Iterate it, certify):
@@ -42,24 +42,28 @@ def descend(Iterate it, certify):
     cdef Ending ending
     with nogil:
         ending = _descend(it, certify)
+        memset(it.held, 0, it.n)
     return <int> ending
 
 
 cdef Ending _descend(Iterate it, certify) except? Ending.STOPPED nogil:
     cdef bint settled = False  # the FREE variables minimise the objective on their face
-    cdef int idle = 0
+    cdef bint newton
+    cdef CycleWatch watch = CycleWatch(0, 0, 0)
+    cdef int idle = 0, revisits = 0
     cdef double gain, recent = 0, total = 0
     cdef Line line
     it.evaluate()
     while it.budget.take():
-        if settled and it.finish(it.tol if idle else it.tight):
+        if settled and it.finish(it.loose if idle or revisits else it.tight):
             return Ending.SOLVED
-        if settled and _any_violated(it, REJECTED):
-            if it.finish(it.tol):
+        newton = not (settled and _any_violated(it, REJECTED))
+        if not newton:
+            if it.finish(it.loose):
                 return Ending.SOLVED
             _null_direction(it, -1)
             line = _trace(it)
-            if line.curvature > FLAT * line.noise:
+            if not is_flat(line.curvature, line.noise):
                 _null_direction(it, _most_violated_reject(it))
                 line = _trace(it)
         else:
@@ -75,20 +79,33 @@ cdef Ending _descend(Iterate it, certify) except? Ending.STOPPED nogil:
                 with gil:
                     if certify(np.array(<double[:it.n]> it.step)):
                         return Ending.RAY
+                if newton and is_flat(line.curvature, line.noise):
+                    # A pivot was rounding. Holding the largest mover leaves the best basis.
+                    it.held[line.largest] = True
+                    continue
             if line.first == INFINITY and line.curvature <= line.noise:
                 return Ending.STALLED
 
         gain = _search(it, line) if line.slope < 0 else 0
         recent += gain
+        if newton and it.factored and _settle(it):
+            it.refine()
+            it.place(it.x)
+            it.evaluate()
         settled = _settle(it)
+        if not settled:
+            memset(it.held, 0, it.n)  # on a smaller face they may be independent again
+        elif not newton:
+            settled = gain > 0 and not _any_violated(it, FREE)
         if settled:
             total += recent
             idle = idle + 1 if recent <= 1e3 * DBL_EPSILON * total else 0
+            revisits += repeats(&watch, it.fingerprint())
             recent = 0
         if it.budget.report_due():
             with gil:
                 it.budget.log(f"{it.budget.iterations:6d}  descent      {gain:8.1e} gained")
-        if idle > IDLE_STEPS:
+        if max(idle, revisits) > IDLE_STEPS:
             return Ending.SOLVED if it.finish(it.tol) else Ending.STALLED
     return Ending.STOPPED
 
@@ -151,7 +168,7 @@ cdef inline double _reach(Iterate it, int i) noexcept nogil:
 
 cdef Line _trace(Iterate it) noexcept nogil:
     """Describe the objective along `step`, less the parts that would leave the box at once."""
-    cdef Line line = Line(0, 0, 0, INFINITY, 0, 0)
+    cdef Line line = Line(0, 0, 0, INFINITY, 0, 0, 0)
     cdef double reach, size, largest = 0
     cdef int i
     for i in range(it.n):
@@ -162,7 +179,8 @@ cdef Line _trace(Iterate it) noexcept nogil:
             it.step[i] = 0
             continue
         size = fabs(it.step[i]) * it.system.unit[i]
-        largest = max(largest, size)
+        if size > largest:
+            largest, line.largest = size, i
         if reach < INFINITY:
             line.first = min(line.first, reach)
             line.blocked = max(line.blocked, size)

@@ -16,13 +16,10 @@ from blockpivot.solvers.cleanup import clean_ray
 from blockpivot.solvers.iterative.sweeps import sweep
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
-from blockpivot.solvers.pivoting.block import block_pivots
+from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
 from blockpivot.solvers.pivoting.descent import descend
 from blockpivot.solvers.pivoting.iterate import Ending, Iterate
 from blockpivot.solvers.pivoting.lemke import lemke
-
-PATIENCE = 10
-"""Block pivots allowed without a new least number of violations (Júdice and Pires, 1994)."""
 
 # Lemke's first turn, in pivots for each pivot of patience that block pivoting had.
 _LEMKE_TURN = 50
@@ -42,14 +39,15 @@ def pivot_claims(
         system = BoxSystem(matrix, system.vector, system.lb, system.ub)
     symmetric = isinstance(problem, QP) or find_asymmetry(matrix, SYMMETRY_TOLERANCE) is None
     it = Iterate(system, start, tol, budget)
-    if sweep(system, it.point, symmetric, budget) and it.settle():
+    if (start is not None and it.settle()) or solved_by_sweeps(it, system, symmetric, budget):
         yield Outcome(_OPTIMAL, it.point)
+        it.restart()
 
     it.block = free_block(system, symmetric)
     ending = block_pivots(it, PATIENCE)
     if ending == _SOLVED:
         yield Outcome(_OPTIMAL, it.point, None, "", it.block)
-        it.restart(start)
+        it.restart()
     if symmetric:
         yield from descent_claims(problem, it, budget)
         if isinstance(problem, QP):
@@ -57,13 +55,23 @@ def pivot_claims(
             yield lemke_claim(LCP(matrix, problem.q, lb=problem.lb, ub=problem.ub), budget, tol)
             return
         # The matrix may be indefinite, and then the pivots that LDL' rejects are needed.
-        it.restart(start)
+        it.restart()
         it.block = free_block(system, False)
         ending = block_pivots(it, PATIENCE)
         if ending == _SOLVED:
             yield Outcome(_OPTIMAL, it.point)
     assert isinstance(problem, LCP)
     yield from _take_turns(problem, it, ending, tol, budget)
+
+
+def solved_by_sweeps(it: Iterate, system: BoxSystem, symmetric: bool, budget: Budget) -> bool:
+    """Improve the point by sweeps on `system`, and tell whether they left nothing to do."""
+    for _ in range(2):  # sweeps only predict their convergence, and may stop a little early
+        if not sweep(system, it.point, symmetric, budget):
+            return False
+        if it.settle():
+            return True
+    return False
 
 
 def descent_claims(problem: LCP | QP | None, it: Iterate, budget: Budget) -> Iterator[Outcome]:

@@ -19,7 +19,7 @@ cdef class Iterate(Arena):
     cdef Budget budget
     cdef int n
     cdef bint factored
-    cdef double tol, tight
+    cdef double tol, loose, tight
     cdef double* x
     cdef double* w
     cdef double* terms
@@ -28,15 +28,16 @@ cdef class Iterate(Arena):
     cdef double* trial_w
     cdef double* trial_terms
     cdef double* best
-    cdef const double* offset
     cdef signed char* state
+    cdef signed char* held
 
+    cdef int attach(self, BoxSystem system, start, double tol, Budget budget) except -1
     cdef void evaluate(self) noexcept nogil
     cdef void place(self, const double* start) noexcept nogil
     cdef double _largest_step(self) noexcept nogil
     cdef bint factor(self) except -1 nogil
     cdef int newton_step(self) except -1 nogil
-    cdef int solve_basic(self) except -1 nogil
+    cdef bint solve_basic(self) except -1 nogil
     cdef int refine(self) except -1 nogil
     cdef double size(self) noexcept nogil
     cdef bint finish(self, double tol) noexcept nogil
@@ -51,6 +52,11 @@ cdef class Iterate(Arena):
 
     cdef inline bint is_interior(self, int i) noexcept nogil:
         return self.system.lower[i] < self.x[i] < self.system.upper[i]
+
+
+cdef inline bint is_flat(double curvature, double noise) noexcept nogil:
+    """Tell whether a curvature is too near its own rounding error to be told from zero."""
+    return curvature <= 100 * noise
 
 
 cdef struct CycleWatch:

@@ -1,5 +1,6 @@
 """The state that pivoting rules share: a point, its partition, and the factor of its free block."""
 
+cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -24,6 +25,7 @@ cdef double SOUND = 1e-11
 cdef double[DUST_LEVELS] DUST = [1e-14, 0, 1e-12, 1e-10, 1e-8]
 
 
+@cython.no_gc
 cdef class Iterate(Arena):
     """A variable is OUT and exactly on a bound, FREE and solved for, or REJECTED and held still.
 
@@ -31,29 +33,26 @@ cdef class Iterate(Arena):
     """
 
     def __init__(self, BoxSystem system, start, double tol, Budget budget):
+        self.attach(system, start, tol, budget)
+
+    cdef int attach(self, BoxSystem system, start, double tol, Budget budget) except -1:
         cdef size_t n = system.n
         self.system, self.budget, self.n = system, budget, n
         self.tol, self.tight = tol, min(tol, ROUNDING)
+        self.loose = max(self.tight, tol / 50)  # enough, once rounding has shown to be in the way
         self.point = new_vector(n)
         self.x = doubles_of(self.point)
-        self.w = self.doubles(8 * n + n // 8 + 1)
+        self.w = self.doubles(7 * n + n // 4 + 1)
         self.terms, self.step, self.best = self.w + n, self.w + 2 * n, self.w + 3 * n
         self.trial, self.trial_w, self.trial_terms = self.w + 4 * n, self.w + 5 * n, self.w + 6 * n
-        self.state = <signed char*> (self.w + 8 * n)
+        self.state = <signed char*> (self.w + 7 * n)
+        self.held = self.state + n
         self.factored = isinstance(system, NormalSystem)
-        self.offset = system.constant
-        if self.factored:
-            self.offset = self.w + 7 * n
-            system.evaluate(self.trial, self.w + 7 * n, self.terms, True)
         self.place(NULL if start is None else doubles_of(start))
+        return 0
 
-    def restart(self, start):
-        self.place(NULL if start is None else doubles_of(start))
-
-    def gradient_at_zero(self):
-        gradient = new_vector(self.n)
-        memcpy(doubles_of(gradient), self.offset, self.n * sizeof(double))
-        return gradient
+    def restart(self):
+        self.place(NULL)
 
     def is_well_determined(self):
         """Tell whether the factor had a sound pivot for every variable off its bounds."""
@@ -86,14 +85,25 @@ cdef class Iterate(Arena):
         return largest
 
     cdef bint factor(self) except -1 nogil:
-        """Factor the free block, with the variables least likely to leave it first."""
+        """Factor the free block, with the variables least likely to leave it first.
+
+        A rule marks as `held` a variable that it has found to depend on the others, although
+        rounding left it a pivot.
+        """
         cdef int i
         cdef double room
         for i in range(self.n):
             if self.state[i] != OUT:
                 room = min(self.x[i] - self.system.lower[i], self.system.upper[i] - self.x[i])
                 self.step[i] = room * self.system.unit[i] + fabs(self.w[i]) / self.system.unit[i]
-        return self.block.set_free(self.state, self.step)
+            if self.held[i]:
+                self.state[i] = OUT
+        if not self.block.set_free(self.state, self.step):
+            return False
+        for i in range(self.n):
+            if self.held[i]:
+                self.state[i] = REJECTED
+        return True
 
     cdef int newton_step(self) except -1 nogil:
         """Set `step` to the move of the FREE variables that brings their w to zero."""
@@ -102,23 +112,25 @@ cdef class Iterate(Arena):
             self.step[i] = -self.w[i]
         return self.block.solve(self.step)
 
-    cdef int solve_basic(self) except -1 nogil:
-        """Solve for the FREE variables from zero, so that exact zeros come out exact."""
+    cdef bint solve_basic(self) except -1 nogil:
+        """Solve for the FREE variables from zero, so that exact zeros come out exact.
+
+        Returns False if the answer is so large that the block must be singular but for rounding.
+        """
         cdef int i
-        cdef bint at_origin = True
+        cdef double work = 0, noise = 0
         for i in range(self.n):
             if self.state[i] == FREE:
                 self.x[i] = 0
-            at_origin &= self.x[i] == 0
-        if at_origin:
-            memcpy(self.w, self.offset, self.n * sizeof(double))
-        else:
-            self.evaluate()
+        self.evaluate()
         self.newton_step()
         for i in range(self.n):
             self.x[i] += self.step[i]
+            work += fabs(self.step[i] * self.w[i])
         self.evaluate()
-        return 0
+        for i in range(self.n):
+            noise += DBL_EPSILON * fabs(self.step[i]) * self.terms[i]
+        return work == 0 or (noise < INFINITY and not is_flat(work, noise))
 
     cdef int refine(self) except -1 nogil:
         """Refine the FREE variables while that halves their error (Skeel, 1980).

@@ -12,15 +12,14 @@ from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem, NormalSystem
 from blockpivot.solvers.budget import Budget
-from blockpivot.solvers.iterative.sweeps import sweep
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.column_qr import ColumnQR
 from blockpivot.solvers.linalg.dense_ldl import DenseLDL, ImplicitGramLDL
 from blockpivot.solvers.linalg.free_block import FreeBlock
 from blockpivot.solvers.outcome import Outcome
-from blockpivot.solvers.pivoting.block import block_pivots
+from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
 from blockpivot.solvers.pivoting.descent import descend
-from blockpivot.solvers.pivoting.engine import PATIENCE, descent_claims
+from blockpivot.solvers.pivoting.engine import descent_claims, solved_by_sweeps
 from blockpivot.solvers.pivoting.iterate import Ending, Iterate
 
 # C'C is formed unless it would hold this many times the entries of C, and is not small anyway.
@@ -47,8 +46,8 @@ class Design:
         it = Iterate(system, start, tol, budget)
         squared = None
         if self.gram is not None:
-            squared = BoxSystem(self.gram, it.gradient_at_zero(), system.lb, system.ub)
-            if sweep(squared, it.point, True, budget) and it.settle():
+            squared = BoxSystem(self.gram, -self.C.T.dot(system.vector), system.lb, system.ub)
+            if solved_by_sweeps(it, squared, True, budget):
                 yield Outcome(Status.OPTIMAL, it.point)
 
         it.block = self._block = self._block or self._new_block(system, squared)

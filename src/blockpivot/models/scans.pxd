@@ -1,0 +1,3 @@
+cpdef bint is_clean(value, int ndim) noexcept
+cpdef tuple plain_bounds(lb, ub, Py_ssize_t length)
+cpdef find_asymmetry(matrix, double tolerance)

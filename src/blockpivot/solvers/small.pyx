@@ -1,0 +1,87 @@
+"""The engine's first attempt at a small dense LCP, without a return to the interpreter.
+
+At order 20 the general route spends more time between its steps than in them. This one takes the
+same steps and applies the same check, and leaves every other ending to the general route.
+"""
+
+from dataclasses import fields
+
+cimport numpy as cnp
+from cpython.object cimport Py_TYPE, PyTypeObject
+
+from blockpivot.models.conditions cimport crossed_bound, measure
+from blockpivot.models.scans cimport find_asymmetry, is_clean, plain_bounds
+from blockpivot.models.system cimport BoxSystem
+from blockpivot.solvers.budget cimport Budget
+from blockpivot.solvers.iterative.sweeps cimport sweep
+from blockpivot.solvers.pivoting.block cimport block_pivots
+from blockpivot.solvers.pivoting.iterate cimport Ending, Iterate
+
+from blockpivot.models.problems import LCP
+from blockpivot.models.result import Result
+from blockpivot.models.scans import SYMMETRY_TOLERANCE
+from blockpivot.models.status import Status
+from blockpivot.solvers.linalg.dense_ldl import DenseLDL
+from blockpivot.solvers.linalg.dense_lu import DenseLU
+from blockpivot.solvers.pivoting.block import PATIENCE
+from blockpivot.solvers.referee import LCP_SOLVED, NO_ROWS
+from blockpivot.solvers.settings import Settings
+
+cnp.import_array()
+
+cdef extern from "Python.h":
+    object new_instance "PyType_GenericAlloc" (PyTypeObject* cls, Py_ssize_t items)
+
+cdef enum:
+    LARGEST = 64  # above this order the interpreter's share no longer matters
+
+cdef object OPTIMAL = Status.OPTIMAL
+cdef object TOL = Settings().tol
+cdef tuple LCP_SLOTS = (LCP.M, LCP.q, LCP.lb, LCP.ub)
+cdef tuple RESULT_SLOTS = tuple(getattr(Result, field.name) for field in fields(Result))
+cdef double SYMMETRY = SYMMETRY_TOLERANCE
+
+
+def solve_small(M, q, lb, ub, dict options):
+    """Return the verified solution, or None if the general route is needed."""
+    if options or not cnp.PyArray_CheckExact(M) or cnp.PyArray_NDIM(<cnp.ndarray> M) != 2:
+        return None
+    cdef Py_ssize_t n = cnp.PyArray_DIM(<cnp.ndarray> M, 0)
+    if n > LARGEST or cnp.PyArray_DIM(<cnp.ndarray> M, 1) != n:
+        return None
+    bounds = plain_bounds(lb, ub, n)
+    if bounds is None or not (is_clean(M, 2) and is_clean(q, 1) and len(q) == n):
+        return None
+    lb, ub = bounds
+    if crossed_bound(lb, ub) >= 0:
+        return None
+
+    cdef Budget budget = Budget.__new__(Budget)
+    cdef BoxSystem system = BoxSystem.__new__(BoxSystem)
+    cdef Iterate it = Iterate.__new__(Iterate)
+    cdef bint symmetric = find_asymmetry(M, SYMMETRY) is None
+    budget.start(None, None, None)
+    system.attach(M, q, lb, ub)
+    it.attach(system, None, TOL, budget)
+    sweep(system, it.point, symmetric, budget)
+    it.block = DenseLDL(system) if symmetric else DenseLU(system)
+    if block_pivots(it, PATIENCE) != Ending.SOLVED:
+        return None
+    solved, residuals, w = measure(system, it.point, TOL)
+    if not solved:
+        return None
+
+    problem = _assemble(LCP, LCP_SLOTS, (M, q, lb, ub))
+    return _assemble(Result, RESULT_SLOTS, (
+        OPTIMAL, LCP_SOLVED, it.point, None, NO_ROWS, w, None, residuals, "block_pivoting",
+        budget.iterations, budget.elapsed(), problem, TOL,
+    ))
+
+
+cdef object _assemble(cls, tuple slots, tuple values):
+    """Fill the slots of a new object directly: a Python __init__ costs as much as the pivot."""
+    instance = new_instance(<PyTypeObject*> cls, 0)
+    cdef Py_ssize_t k
+    for k in range(len(slots)):
+        Py_TYPE(slots[k]).tp_descr_set(slots[k], instance, values[k])
+    return instance
