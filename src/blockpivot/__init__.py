@@ -1,7 +1,7 @@
 """Exact, fast solvers for complementarity problems and bounded quadratic programs."""
 
 from blockpivot import models
-from blockpivot._api import least_squares, methods, solve, solve_lcp, solve_qp
+from blockpivot._api import least_squares, methods, solve, solve_lcp, solve_lp, solve_qp
 from blockpivot._version import __version__
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -15,5 +15,6 @@ __all__ = [
     "models",
     "solve",
     "solve_lcp",
+    "solve_lp",
     "solve_qp",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from blockpivot.models.inputs import MatrixLike
-from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
+from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import METHODS, Settings
@@ -69,12 +69,29 @@ def solve_qp(
     ub: ArrayLike | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise x'Px/2 + q'x subject to lb <= x <= ub, where None is no limit.
+    """Minimise x'Px/2 + q'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub.
 
-    P is symmetric, with both triangles given. General rows (A, row_lb, row_ub) are not
-    supported yet and raise NotImplementedError. See `solve` for the options.
+    P is symmetric, with both triangles given, and None is no limit. See `solve` for the options.
     """
     problem = QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
+    return run(problem, Settings.from_options(options))
+
+
+def solve_lp(
+    c: ArrayLike,
+    *,
+    A: MatrixLike | None = None,
+    row_lb: ArrayLike | None = None,
+    row_ub: ArrayLike | None = None,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    **options: Any,
+) -> Result:
+    """Minimise c'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub.
+
+    None is no limit, so variables are free unless lb says otherwise. See `solve` for the options.
+    """
+    problem = LP(c, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
     return run(problem, Settings.from_options(options))
 
 
@@ -96,6 +113,6 @@ def least_squares(
 def _require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            "problem must be an LCP, QP or LeastSquares of blockpivot.models, "
+            "problem must be an LCP, QP, LP or LeastSquares of blockpivot.models, "
             f"not {type(problem).__name__}"
         )

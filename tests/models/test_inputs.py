@@ -134,9 +134,13 @@ def test_a_stored_entry_without_a_mirror_image(dust):
     assert bp.solve_qp(lopsided, -grid @ x).x == pytest.approx(x)
 
 
-def test_general_rows_are_refused_by_name():
-    with pytest.raises(NotImplementedError, match="A: general rows"):
-        bp.solve_qp(M, Q, A=np.ones((1, 3)), row_ub=1)
+def test_bad_rows_are_named():
+    with pytest.raises(ValueError, match="A must have 3 columns"):
+        bp.solve_qp(M, Q, A=np.ones((1, 2)), row_ub=1)
+    with pytest.raises(ValueError, match=r"row_ub\[0\] is nan"):
+        bp.solve_lp(Q, A=np.ones((1, 3)), row_ub=np.nan)
+    with pytest.raises(ValueError, match="c must have 3 entries"):
+        bp.solve_lp(M)
     with pytest.raises(ValueError, match="A is not given"):
         bp.solve_qp(M, Q, row_ub=1)
 

@@ -1,5 +1,5 @@
 """Problem classes, for use with `blockpivot.solve`."""
 
-from blockpivot.models.problems import LCP, QP, LeastSquares
+from blockpivot.models.problems import LCP, LP, QP, LeastSquares
 
-__all__ = ["LCP", "QP", "LeastSquares"]
+__all__ = ["LCP", "LP", "QP", "LeastSquares"]

@@ -59,10 +59,11 @@ def as_symmetric_matrix(name: str, value: MatrixLike) -> Matrix:
     )
 
 
-def as_vector(name: str, value: ArrayLike, length: int) -> Vector:
-    if is_clean(value, 1) and len(value) == length:
+def as_vector(name: str, value: ArrayLike, length: int | None = None) -> Vector:
+    if is_clean(value, 1) and length in (None, len(value)):
         return value
-    vector = _flatten(name, _as_floats(name, value), length)
+    array = _as_floats(name, value)
+    vector = _flatten(name, array, max(array.shape, default=1) if length is None else length)
     _require_finite(name, vector)
     return vector
 
@@ -78,11 +79,13 @@ def as_columns(name: str, value: ArrayLike, rows: int) -> Vector:
     return array
 
 
-def as_bounds(lb: ArrayLike | None, ub: ArrayLike | None, length: int) -> tuple[Vector, Vector]:
+def as_bounds(
+    lb: ArrayLike | None, ub: ArrayLike | None, length: int, prefix: str = ""
+) -> tuple[Vector, Vector]:
     """Return both bounds as new vectors, with true infinities."""
     return plain_bounds(lb, ub, length) or (
-        _as_bound("lb", lb, length, -inf),
-        _as_bound("ub", ub, length, inf),
+        _as_bound(prefix + "lb", lb, length, -inf),
+        _as_bound(prefix + "ub", ub, length, inf),
     )
 
 

@@ -3,10 +3,12 @@
 from math import inf
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blockpivot.models.inputs import (
     MatrixLike,
+    Vector,
     as_bounds,
     as_columns,
     as_matrix,
@@ -39,9 +41,12 @@ class LCP:
 
 
 class QP:
-    """Minimise x'Px/2 + q'x subject to lb <= x <= ub, where None is no limit."""
+    """Minimise x'Px/2 + q'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub.
 
-    __slots__ = ("P", "lb", "q", "ub")
+    None is no limit.
+    """
+
+    __slots__ = ("A", "P", "lb", "q", "row_lb", "row_ub", "ub")
 
     def __init__(
         self,
@@ -54,19 +59,43 @@ class QP:
         lb: ArrayLike | None = None,
         ub: ArrayLike | None = None,
     ) -> None:
-        if A is not None:
-            raise NotImplementedError(
-                "A: general rows are not supported yet; only the bounds lb and ub are"
-            )
-        if row_lb is not None or row_ub is not None:
-            raise ValueError("row_lb and row_ub limit the rows of A, but A is not given")
         self.P = as_symmetric_matrix("P", P)
         n = self.P.shape[0]
         self.q = as_vector("q", q, n)
         self.lb, self.ub = as_bounds(lb, ub, n)
+        if A is None and not (row_lb is None and row_ub is None):
+            raise ValueError("row_lb and row_ub limit the rows of A, but A is not given")
+        self.A = np.empty((0, n)) if A is None else as_matrix("A", A)
+        if self.A.shape[1] != n:
+            raise ValueError(f"A must have {n} columns, but has shape {self.A.shape}")
+        self.row_lb, self.row_ub = as_bounds(row_lb, row_ub, self.A.shape[0], "row_")
 
     def __repr__(self) -> str:
-        return f"<QP with {len(self.lb)} variables>"
+        return f"<{type(self).__name__} with {len(self.lb)} variables and {len(self.row_lb)} rows>"
+
+
+class LP(QP):
+    """Minimise c'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub, where None is no limit."""
+
+    __slots__ = ()
+
+    def __init__(
+        self,
+        c: ArrayLike,
+        *,
+        A: MatrixLike | None = None,
+        row_lb: ArrayLike | None = None,
+        row_ub: ArrayLike | None = None,
+        lb: ArrayLike | None = None,
+        ub: ArrayLike | None = None,
+    ) -> None:
+        cost = as_vector("c", c)
+        no_curvature = sp.csr_array((len(cost), len(cost)))
+        super().__init__(no_curvature, cost, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
+
+    @property
+    def c(self) -> Vector:
+        return self.q
 
 
 class LeastSquares:

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockpivot.models.conditions import crossed_bound
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, Problem
 from blockpivot.models.status import Status
-from blockpivot.models.verification import is_solution, proves_infeasible, proves_unbounded
+from blockpivot.models.verification import (
+    crossed_limits,
+    has_rows,
+    is_solution,
+    is_solution_with_rows,
+    proves_infeasible,
+    proves_unbounded,
+)
 
 
 @dataclass(slots=True, eq=False, repr=False)
@@ -26,9 +32,10 @@ class Result:
     row_duals, bound_duals
         Shadow prices: gradient = A' row_duals + bound_duals, positive at a lower limit.
     certificate
-        A Farkas vector if infeasible (None for crossed bounds), a ray from x if unbounded.
+        If infeasible, a Farkas vector over the rows (None for crossed limits). If unbounded, a
+        ray from x.
     residuals
-        Relative errors at x: "primal" (bounds), "dual" (the worst row) and "gap".
+        Relative errors at x: "primal" (limits), "dual" (the worst gradient entry) and "gap".
     method, iterations, solve_time
         The method that finished, the pivots of all methods tried, and the seconds taken.
     """
@@ -59,15 +66,20 @@ class Result:
         """
         problem = self._problem
         if self.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
-            return self.x is not None and is_solution(problem, self.x, self._tol, self.bound_duals)
-        if crossed_bound(problem.lb, problem.ub) >= 0:
+            x, y, z = self.x, self.row_duals, self.bound_duals
+            if x is None or y is None or z is None:
+                return False
+            if has_rows(problem):
+                return is_solution_with_rows(problem, x, y, z, self._tol)
+            return is_solution(problem, x, self._tol, z)
+        if crossed_limits(problem):
             return self.status == Status.INFEASIBLE
         if self.certificate is None:
             return False
-        if self.status == Status.INFEASIBLE and isinstance(problem, LCP):
+        if self.status == Status.INFEASIBLE and isinstance(problem, LCP | QP):
             return proves_infeasible(problem, self.certificate)
         if self.status == Status.UNBOUNDED and isinstance(problem, QP):
-            return proves_unbounded(problem, self.certificate, self.x)
+            return proves_unbounded(problem, self.certificate, self.x, self._tol)
         return False
 
     def __repr__(self) -> str:
@@ -77,6 +89,7 @@ class Result:
                 "message": self.message,
                 "objective": self.objective,
                 "x": self.x,
+                "row_duals": self.row_duals if np.size(self.row_duals) else None,
                 "bound_duals": self.bound_duals,
                 "certificate": self.certificate,
                 "residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()) or None,

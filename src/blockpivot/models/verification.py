@@ -1,15 +1,25 @@
 """Check a claimed solution or certificate against the problem as the user gave it."""
 
+from typing import TypeGuard
+
 import numpy as np
 
-from blockpivot.models.conditions import dual_error, measure
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.conditions import crossed_bound, dual_error, measure
+from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
+from blockpivot.models.rows import (
+    CERTIFICATE_TOLERANCE,
+    RowConditions,
+    is_negative,
+    product_with_terms,
+    proves_rows_infeasible,
+    stays_negative,
+    worst_ratio,
+)
 from blockpivot.models.system import BoxSystem, NormalSystem
 
-# A certificate may miss by rounding only, whatever `tol` is. Its curvature y'My is held tighter
-# still, so that no matrix is "proved" singular while its least eigenvalue stands clear of rounding.
-CERTIFICATE_TOLERANCE = 1e-11
+# A certificate's curvature y'My is held tighter than its other sums, so that no matrix is "proved"
+# singular while its least eigenvalue stands clear of rounding.
 CURVATURE_TOLERANCE = 4e-15
 
 
@@ -41,6 +51,23 @@ def is_solution(problem: Problem, x: Vector, tol: float, duals: Vector | None = 
     )
 
 
+def is_solution_with_rows(
+    problem: QP, x: Vector, row_duals: Vector, bound_duals: Vector, tol: float
+) -> bool:
+    if not np.shape(x) == np.shape(bound_duals) == problem.lb.shape:
+        return False
+    if np.shape(row_duals) != problem.row_lb.shape:
+        return False
+    conditions = RowConditions(problem)
+    gradient, terms = conditions.gradient(x, row_duals)
+    unearned = ((bound_duals > 0) & (x > problem.lb)) | ((bound_duals < 0) & (x < problem.ub))
+    return (
+        conditions.measure(x, row_duals, tol)[0]
+        and worst_ratio(gradient - bound_duals, terms) <= tol
+        and not unearned.any()
+    )
+
+
 def objective_at(problem: Problem, x: Vector) -> float | None:
     if isinstance(problem, LCP):
         return None
@@ -50,65 +77,75 @@ def objective_at(problem: Problem, x: Vector) -> float | None:
     return 0.5 * float(np.vdot(misfit, misfit))
 
 
-def proves_infeasible(problem: LCP, y: Vector) -> bool:
-    """Tell whether y shows, by Farkas's lemma, that no x in the box gives w the signs it needs.
+def proves_infeasible(problem: LCP | QP, y: Vector) -> bool:
+    """Tell whether y shows, by Farkas's lemma, that the problem has no feasible point.
 
-    A solution has y'w >= 0 for every y along which the box is unlimited. So there is none if
-    y'(Mx + q) is negative all over the box.
+    A solution of an LCP has y'w >= 0 for every y along which the box is unlimited. So there is
+    none if y'(Mx + q) is negative all over the box.
     """
-    if not _recedes(problem, y):
+    if isinstance(problem, QP):
+        return proves_rows_infeasible(problem, y)
+    if not _recedes(y, problem.lb, problem.ub):
         return False
-    slope, slope_terms = _product_with_terms(problem.M.T, y)
-    if y @ slope > CURVATURE_TOLERANCE * (abs(y) @ slope_terms):
-        return False
-    best = np.where(slope > 0, problem.ub, problem.lb)
-    flat = abs(slope) <= CERTIFICATE_TOLERANCE * slope_terms
-    # A slope within rounding of zero leads to no infinite bound; measure it nearest the origin.
-    best = np.where(flat, np.clip(0.0, problem.lb, problem.ub), best)
-    if not np.isfinite(best).all():
-        return False
-    highest = problem.q @ y + slope @ best
-    terms = abs(problem.q) @ abs(y) + slope_terms @ abs(best)
-    return bool(highest < -_margin(terms))
-
-
-def proves_unbounded(problem: QP, ray: Vector, origin: Vector | None = None) -> bool:
-    """Tell whether the objective falls without limit along a ray that stays in the box.
-
-    The ray starts at `origin`, by default the point of the box nearest zero. Where it starts
-    matters only if P is indefinite and has no curvature along the ray.
-    """
-    if not _recedes(problem, ray):
-        return False
-    image, image_terms = _product_with_terms(problem.P, ray)
-    curvature, curvature_terms = ray @ image, abs(ray) @ image_terms
-    if curvature < -_margin(curvature_terms):
-        return True
-    if curvature > CURVATURE_TOLERANCE * curvature_terms:
-        return False
-    moving = ray != 0
-    rounding = abs(image) <= CERTIFICATE_TOLERANCE * image_terms
-    if not (rounding | (ray * image < 0))[moving].all():
-        return False
-    start = np.clip(0.0 if origin is None else origin, problem.lb, problem.ub)
-    start = np.where(rounding, np.clip(0.0, problem.lb, problem.ub), start)
-    slope = problem.q @ ray + image @ start
-    return bool(slope < -_margin(abs(problem.q) @ abs(ray) + image_terms @ abs(start)))
-
-
-def _margin(terms: float) -> float:
-    """Return how negative a sum with these terms must be, so that rounding cannot explain it."""
-    return 10 * CERTIFICATE_TOLERANCE * terms
-
-
-def _recedes(problem: Problem, direction: Vector) -> bool:
-    return (
-        np.shape(direction) == problem.lb.shape
-        and bool(np.isfinite(direction).all())
-        and not ((direction > 0) & np.isfinite(problem.ub)).any()
-        and not ((direction < 0) & np.isfinite(problem.lb)).any()
+    slope, terms = product_with_terms(problem.M.T, y)
+    return bool(y @ slope <= CURVATURE_TOLERANCE * (abs(y) @ terms)) and stays_negative(
+        slope, terms, problem.q @ y, abs(problem.q) @ abs(y), problem.lb, problem.ub
     )
 
 
-def _product_with_terms(matrix: Matrix, vector: Vector) -> tuple[Vector, Vector]:
-    return matrix @ vector, abs(matrix) @ abs(vector)
+def proves_unbounded(
+    problem: QP, ray: Vector, origin: Vector | None = None, tol: float = 1e-9
+) -> bool:
+    """Tell whether the objective falls without limit along a ray from a feasible point.
+
+    The ray starts at `origin`, by default the point of the box nearest zero.
+    """
+    nearest = np.clip(0.0, problem.lb, problem.ub)
+    start = nearest if origin is None else np.clip(origin, problem.lb, problem.ub)
+    if not _recedes(ray, problem.lb, problem.ub):
+        return False
+    if len(problem.row_lb):
+        conditions = RowConditions(problem)
+        drift, terms = conditions.activity(ray)
+        drift[abs(drift) <= CERTIFICATE_TOLERANCE * terms] = 0
+        if conditions.infeasibility(start) > tol or not _recedes(
+            drift, problem.row_lb, problem.row_ub
+        ):
+            return False
+
+    image, image_terms = product_with_terms(problem.P, ray)
+    curvature, curvature_terms = ray @ image, abs(ray) @ image_terms
+    if is_negative(curvature, curvature_terms):
+        return True
+    if curvature > CURVATURE_TOLERANCE * curvature_terms:
+        return False
+    rounding = abs(image) <= CERTIFICATE_TOLERANCE * image_terms
+    if not (rounding | (ray * image < 0))[ray != 0].all():
+        return False
+    start = np.where(rounding, nearest, start)
+    slope = problem.q @ ray + image @ start
+    return is_negative(slope, abs(problem.q) @ abs(ray) + image_terms @ abs(start))
+
+
+def crossed_limits(problem: Problem) -> str | None:
+    """Name a lower limit that exceeds its upper one, if there is any."""
+    limits = [("", problem.lb, problem.ub)]
+    if isinstance(problem, QP):
+        limits.append(("row_", problem.row_lb, problem.row_ub))
+    for prefix, lower, upper in limits:
+        if (i := crossed_bound(lower, upper)) >= 0:
+            return f"{prefix}lb[{i}] = {lower[i]:g} exceeds {prefix}ub[{i}] = {upper[i]:g}."
+    return None
+
+
+def has_rows(problem: Problem) -> TypeGuard[QP]:
+    return isinstance(problem, QP) and len(problem.row_lb) > 0
+
+
+def _recedes(direction: Vector, lower: Vector, upper: Vector) -> bool:
+    return (
+        np.shape(direction) == lower.shape
+        and bool(np.isfinite(direction).all())
+        and not ((direction > 0) & np.isfinite(upper)).any()
+        and not ((direction < 0) & np.isfinite(lower)).any()
+    )

@@ -12,6 +12,7 @@ import numpy as np
 from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import LCP, QP
+from blockpivot.models.rows import RowConditions
 from blockpivot.models.verification import proves_infeasible, proves_unbounded, system_of
 
 _DUST_LEVELS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7)
@@ -21,13 +22,39 @@ def clean_point(problem: LCP, x: Vector, tol: float) -> Vector | None:
     """Return x, clipped and with dust moved onto a bound or zero, if that solves the problem."""
     system = system_of(problem)
     x = np.clip(x, problem.lb, problem.ub)
-    anchor = np.clip(0.0, problem.lb, problem.ub)
-    for bound in (problem.lb, problem.ub):
-        anchor = np.where(abs(x - bound) < abs(x - anchor), bound, anchor)
-    for candidate in _candidates(x, anchor, problem.M):
+    for candidate in _candidates(x, _anchor(problem, x), *_units(problem.M)):
         if measure(system, candidate, tol)[0]:
             return candidate
     return None
+
+
+def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, Vector] | None:
+    """Return the point and row duals without dust, if they then meet the optimality conditions."""
+    conditions = RowConditions(problem)
+    x, y = np.clip(x, problem.lb, problem.ub), _with_allowed_signs(problem, y)
+    columns, rows = _sizes(problem.A, 0), _sizes(problem.A, 1)
+    points = _candidates(x, _anchor(problem, x), columns, np.ones_like(x))
+    for point in points:
+        if conditions.infeasibility(point) > tol:
+            continue
+        for duals in _candidates(y, np.zeros_like(y), rows, np.ones_like(y)):
+            if conditions.measure(point, duals, tol)[0]:
+                return point, duals
+    return None
+
+
+def clean_farkas(problem: QP, y: Vector) -> Vector | None:
+    """Return y without dust, scaled to a largest entry of 1, if it proves the rows infeasible."""
+    y = _with_allowed_signs(problem, y)
+    largest = abs(y).max(initial=0.0)
+    if not 0 < largest < np.inf:
+        return None
+    candidates = _candidates(y / largest, np.zeros_like(y), _sizes(problem.A, 1), np.ones_like(y))
+    return next((each for each in candidates if proves_infeasible(problem, each)), None)
+
+
+def _with_allowed_signs(problem: QP, y: Vector) -> Vector:
+    return np.where(np.isinf(np.where(y > 0, problem.row_lb, problem.row_ub)), 0.0, y)
 
 
 def clean_ray(problem: LCP | QP, ray: Vector, origin: Vector | None = None) -> Vector | None:
@@ -40,7 +67,7 @@ def clean_ray(problem: LCP | QP, ray: Vector, origin: Vector | None = None) -> V
     if not 0 < largest < np.inf:
         return None
     matrix = problem.M.T if isinstance(problem, LCP) else problem.P
-    for candidate in _candidates(ray / largest, np.zeros_like(ray), matrix):
+    for candidate in _candidates(ray / largest, np.zeros_like(ray), *_units(matrix)):
         if (
             proves_infeasible(problem, candidate)
             if isinstance(problem, LCP)
@@ -57,12 +84,27 @@ def _bent_downwards(problem: QP, ray: Vector) -> Vector | None:
     return tilted if proves_unbounded(problem, tilted) else None
 
 
-def _candidates(vector: Vector, anchor: Vector, matrix: Matrix) -> Iterator[Vector]:
+def _anchor(problem: LCP | QP, x: Vector) -> Vector:
+    """Return whichever of zero and the two bounds is nearest to each entry."""
+    anchor = np.clip(0.0, problem.lb, problem.ub)
+    for bound in (problem.lb, problem.ub):
+        anchor = np.where(abs(x - bound) < abs(x - anchor), bound, anchor)
+    return anchor
+
+
+def _sizes(matrix: Matrix, axis: int) -> Vector:
+    return np.asarray(abs(matrix).sum(axis=axis)).ravel()
+
+
+def _units(matrix: Matrix) -> tuple[Vector, Vector, Vector]:
+    """Return some guesses at the natural size of each column of a square matrix."""
+    return np.sqrt(abs(matrix.diagonal())), _sizes(matrix, 0), np.ones(matrix.shape[0])
+
+
+def _candidates(vector: Vector, anchor: Vector, *units: Vector) -> Iterator[Vector]:
     """Yield the vector, then copies in which the entries nearest `anchor` are moved onto it."""
     yield vector
-    column_sizes = np.asarray(abs(matrix).sum(axis=0)).ravel()
-    diagonal = matrix.diagonal()
-    for unit in (np.sqrt(abs(diagonal)), column_sizes, np.ones_like(vector)):
+    for unit in units:
         distance = unit * abs(vector - anchor)
         size = (unit * abs(vector)).max(initial=0.0)
         moved = 0

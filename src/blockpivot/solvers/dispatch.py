@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from blockpivot.models.conditions import crossed_bound
 from blockpivot.models.inputs import Vector, as_columns, as_vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
-from blockpivot.models.verification import system_of
+from blockpivot.models.verification import crossed_limits, has_rows, system_of
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.pivoting.engine import lemke_claim, pivot_claims
 from blockpivot.solvers.pivoting.least_squares import Design, gram_matrix
@@ -24,10 +23,10 @@ def run(problem: Problem, settings: Settings) -> Result:
     if settings.log:
         settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
 
-    index = crossed_bound(problem.lb, problem.ub)
-    if index >= 0:
-        message = f"lb[{index}] = {problem.lb[index]:g} exceeds ub[{index}] = {problem.ub[index]:g}."
-        result = without_point(problem, Status.INFEASIBLE, message, "presolve", settings.tol, budget)
+    if crossed := crossed_limits(problem):
+        result = without_point(
+            problem, Status.INFEASIBLE, crossed, "presolve", settings.tol, budget
+        )
     elif isinstance(problem, LeastSquares) and problem.d.ndim == 2:
         result = _run_columns(problem, start, settings, budget)
     else:
@@ -48,14 +47,16 @@ def _run_one(
     budget: Budget,
     design: Design | None = None,
 ) -> Result:
+    if has_rows(problem):
+        raise NotImplementedError("A: general rows are not supported yet")
     system, tol = system_of(problem), settings.tol
     if settings.method == "lemke":
         claims = (lemke_claim(_as_lcp(problem), budget, tol, point) for point in [start])
-        return judge(problem, system, claims, tol, budget)
+        return judge(problem, claims, tol, budget)
     if isinstance(problem, LeastSquares):
         design = design or Design(problem.C)
-        return judge(problem, system, design.claims(system, start, tol, budget), tol, budget)
-    return judge(problem, system, pivot_claims(problem, system, start, tol, budget), tol, budget)
+        return judge(problem, design.claims(system, start, tol, budget), tol, budget)
+    return judge(problem, pivot_claims(problem, system, start, tol, budget), tol, budget)
 
 
 def _run_columns(

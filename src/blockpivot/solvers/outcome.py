@@ -11,8 +11,10 @@ from blockpivot.solvers.linalg.free_block import FreeBlock
 class Outcome:
     """A method's unverified claim.
 
-    OPTIMAL says that x solves the complementarity conditions, and INFEASIBLE that `ray` is a
-    Farkas vector for them. With any other status, x is the best point inside the bounds, if any.
+    OPTIMAL says that x, with `row_duals` if there are rows, meets the first-order conditions.
+    INFEASIBLE says that `ray` is a Farkas vector, and UNBOUNDED that it is a ray from x; for a QP
+    without rows the two are the same. With any other status, x is the best point inside the
+    bounds, if there is one.
     `block` is a factorization of the problem's matrix that the convexity check may reuse.
     """
 
@@ -22,3 +24,4 @@ class Outcome:
     message: str = ""
     block: FreeBlock | None = None
     method: str = ""
+    row_duals: Vector | None = None
