@@ -1,0 +1,117 @@
+"""Choose the pairs and equalities of a model that make a square system."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.bridges.pyomo.errors import ModelError, counted, names
+from blockpivot.bridges.pyomo.matching import cheapest_matching
+from blockpivot.bridges.pyomo.reading import ModelData
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs
+from blockpivot.models.inputs import Matrix
+
+
+@dataclass(frozen=True, slots=True)
+class Conditions:
+    """As many pairs and equalities (rows that must be zero) as there are unknowns."""
+
+    pairs: Pairs
+    equalities: AffineRows
+    owners: Indices
+    """The component behind each pair, then each equality, as `ModelData.conditions` takes it."""
+    unknowns: Mask
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def only(self, kept: Mask) -> "Conditions":
+        pairs, equalities = np.split(kept, [len(self.pairs)])
+        return Conditions(
+            self.pairs[pairs], self.equalities[equalities], self.owners[kept], self.unknowns
+        )
+
+
+def square_conditions(model: ModelData) -> Conditions:
+    """Return the conditions to solve. The others are left to be checked at the solution."""
+    constraints, pairs = model.constraints, model.pairs
+    offset = len(constraints.body)
+    is_equality = constraints.lower == constraints.upper
+    tight = model.pair_is_equality
+    unlimited = np.isinf(pairs.side.lower) & np.isinf(pairs.side.upper)
+
+    equalities = (
+        constraints.body[is_equality]
+        .minus(constraints.lower[is_equality])
+        .followed_by(pairs.side.body[tight].minus(pairs.side.lower[tight]))
+        .followed_by(pairs.function[unlimited])
+    )
+    equality_owners = np.concatenate(
+        [
+            np.flatnonzero(is_equality),
+            offset + np.flatnonzero(tight),
+            offset + np.flatnonzero(unlimited),
+        ]
+    )
+    varying = equalities.lengths > 0
+    equalities, equality_owners = equalities[varying], equality_owners[varying]
+
+    chosen = np.flatnonzero(
+        ~tight & ~unlimited & (pairs.side.body.lengths + pairs.function.lengths > 0)
+    )
+    pairs = pairs if len(chosen) == len(pairs) else pairs[chosen]
+    general = constraints.body[constraints.body.lengths > 1]
+    unknowns = pairs.side.body.uses + pairs.function.uses + equalities.uses + general.uses > 0
+    owners = np.concatenate([offset + chosen, equality_owners])
+    conditions = Conditions(pairs, equalities, owners, unknowns)
+
+    if len(conditions) > unknowns.sum():
+        pinned = np.concatenate([np.zeros(offset, dtype=bool), model.pair_is_pinned])
+        conditions = _without_surplus(conditions, pinned[conditions.owners])
+    if len(conditions) != unknowns.sum():
+        raise _not_square(model, conditions)
+    return conditions
+
+
+def _without_surplus(conditions: Conditions, pinned: Mask) -> Conditions:
+    """Drop the pairs of fixed variables, but keep any that an unfixed variable depends on."""
+    kept = ~pinned
+    if kept.sum() < conditions.unknowns.sum():
+        costs = sp.diags_array(1.0 + pinned) @ _incidence(conditions)
+        needed = cheapest_matching(costs.T.tocsr(), 3)
+        kept[needed[needed >= 0]] = True
+    return conditions.only(kept)
+
+
+def _incidence(conditions: Conditions) -> Matrix:
+    """Return a 1 for each variable of each pair, then of each equality."""
+    pairs = conditions.pairs
+    in_pairs = abs(pairs.side.body.matrix) + abs(pairs.function.matrix)
+    return sp.vstack([in_pairs, abs(conditions.equalities.matrix)], format="csr").sign()
+
+
+def _not_square(model: ModelData, conditions: Conditions) -> ModelError:
+    pairs, equalities = conditions.pairs, conditions.equalities
+    # A pair prefers the variable that it limits, so that the blame falls elsewhere.
+    incidence = _incidence(conditions)
+    limited = pairs.side.body.matrix.sign()
+    limited.resize(incidence.shape)
+    matched = cheapest_matching(2 * incidence - abs(limited), 100)
+    lacking = conditions.unknowns.copy()
+    lacking[matched[matched >= 0]] = False
+    surplus = conditions.owners[matched < 0]
+
+    message = (
+        "a model without an objective needs one pair or equality for each unfixed variable, but "
+        f"this one has {counted(int(conditions.unknowns.sum()), 'variable')}, "
+        f"{counted(len(pairs), 'pair')} and {counted(len(equalities), 'equality', 'equalities')}."
+    )
+    if lacking.any():
+        variables = names(model.variables.components[j] for j in np.flatnonzero(lacking))
+        message += f" No condition is left for {variables}: add one, or fix a variable."
+    if len(surplus):
+        message += (
+            f" No variable is left for {names(model.conditions(surplus))}: "
+            "deactivate a condition, or unfix a variable."
+        )
+    return ModelError(message)

@@ -1,0 +1,256 @@
+"""Read Pyomo expressions into affine rows.
+
+A short walker takes the nodes that linear models are made of, several times faster than Pyomo's
+general visitor, which gets whatever is left.
+"""
+
+from dataclasses import dataclass
+from itertools import compress
+from math import isfinite, nan
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.common.numeric_types import native_numeric_types, native_types, value
+from pyomo.core.base.enums import SortComponents
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import (
+    DivisionExpression,
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    NPV_NegationExpression,
+    NPV_ProductExpression,
+    ProductExpression,
+    SumExpression,
+    identify_variables,
+)
+from pyomo.repn.quadratic import QuadraticRepnVisitor
+from pyomo.repn.util import InvalidNumber, OrderedVarRecorder
+
+from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
+from blockpivot.bridges.pyomo.terms import number_variables, take_linear
+
+
+class NotAffineError(Exception):
+    """An expression is not affine, at least to the walker that raises this."""
+
+
+def evaluate(expression: Any) -> float:
+    """Return the value of an expression without unfixed variables; NaN if it has none."""
+    kind = expression.__class__
+    if kind in native_numeric_types:
+        return float(expression)
+    if kind is ParamData:
+        number = expression._value
+        if number.__class__ in native_numeric_types:
+            return float(number)
+    elif kind is NPV_NegationExpression:
+        return -evaluate(expression.args[0])
+    elif kind is NPV_ProductExpression:
+        left, right = expression.args
+        return evaluate(left) * evaluate(right)
+    try:
+        return float(value(expression, exception=False))
+    except (ArithmeticError, TypeError, ValueError):
+        return nan
+
+
+def is_data(expression: Any) -> bool:
+    """Tell whether an expression is made of numbers and Params alone."""
+    return expression.__class__ in native_types or not expression.is_potentially_variable()
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """Every row of a model, with the fixed variables folded into the constants."""
+
+    rows: AffineRows
+    variables: list[Any]
+    fixed_variables: list[Any]
+    holds_fixed: Mask
+    """The rows in which a fixed variable appears."""
+
+
+class RowReader:
+    """Collects rows as flat lists of terms. A constant is a term whose variable is None."""
+
+    def __init__(self) -> None:
+        self._variables: list[Any] = []
+        self._coefficients: list[float] = []
+        self._ends = [0]
+        self._owners: list[Any] = []
+        self._named: dict[int, list[tuple[Any, float]]] = {}
+        self._visitor: Any = None
+
+    def add_row(self, owner: Any, plus: Any, minus: Any = None) -> int:
+        """Add the row ``plus - minus`` of a component, and return its number.
+
+        Raises NotAffineError, and adds nothing, if the row is not affine.
+        """
+        try:
+            self._walk(plus, 1.0)
+            if minus is not None:
+                self._walk(minus, -1.0)
+        except (NotAffineError, RecursionError):
+            del self._variables[self._ends[-1] :], self._coefficients[self._ends[-1] :]
+            linear, quadratic = self.expand(plus if minus is None else plus - minus)
+            if quadratic:
+                raise NotAffineError from None
+            self._extend(linear, 1.0)
+        self._ends.append(len(self._variables))
+        self._owners.append(owner)
+        return len(self._owners) - 1
+
+    def add_terms(self, owner: Any, variables: list[Any]) -> Indices:
+        """Add a row for each variable, or the constant 1 for None, and return their numbers."""
+        first, start, count = len(self._owners), self._ends[-1], len(variables)
+        self._variables += variables
+        self._coefficients += [1.0] * count
+        self._ends += range(start + 1, start + count + 1)
+        self._owners += [owner] * count
+        return np.arange(first, first + count)
+
+    def expand(
+        self, expression: Any
+    ) -> tuple[list[tuple[Any, float]], list[tuple[Any, Any, float]]]:
+        """Return the linear and the quadratic terms that Pyomo's visitor finds.
+
+        Raises NotAffineError if there are others.
+        """
+        if self._visitor is None:
+            recorder = OrderedVarRecorder({}, {}, SortComponents.UNSORTED)
+            self._visitor = QuadraticRepnVisitor({}, var_recorder=recorder)
+        try:
+            form = self._visitor.walk_expression(expression)
+        except ValueError:  # a Param without a value
+            return [(None, nan)], []
+        if form.nonlinear is not None:
+            raise NotAffineError
+        known = self._visitor.var_map
+        linear = [(known[key], _as_float(number)) for key, number in form.linear.items()]
+        linear.append((None, _as_float(form.constant)))
+        linear += _mentions(expression)
+        products = (form.quadratic or {}).items()
+        return linear, [(known[i], known[j], _as_float(number)) for (i, j), number in products]
+
+    def finish(self) -> Table:
+        found, mentions = number_variables(self._variables)
+        is_fixed = np.array([variable.fixed for variable in found], dtype=bool)
+        fixed, unfixed = list(compress(found, is_fixed)), list(compress(found, ~is_fixed))
+
+        # The columns are the unfixed variables, the constant 1, and the fixed variables.
+        count, n = len(self._owners), len(unfixed)
+        column_of = np.where(is_fixed, n + is_fixed.cumsum(), (~is_fixed).cumsum() - 1)
+        columns = np.append(column_of, n).astype(np.int32)[mentions]
+        rows = np.repeat(np.arange(count, dtype=np.int32), np.diff(self._ends))
+        numbers = np.array(self._coefficients, dtype=float)
+        folded = columns >= n
+        with np.errstate(over="ignore", invalid="ignore"):
+            numbers[folded] *= np.array([1.0, *map(_fixed_value, fixed)])[columns[folded] - n]
+        self._require_finite(rows[~np.isfinite(numbers)])
+
+        constant = np.bincount(rows[folded], numbers[folded], count).astype(float)
+        terms = np.bincount(rows[folded], abs(numbers[folded]), count).astype(float)
+        kept = ~folded
+        matrix = sp.csr_array((numbers[kept], (rows[kept], columns[kept])), shape=(count, n))
+        matrix.eliminate_zeros()
+        holds_fixed = np.bincount(rows[columns > n], minlength=count) > 0
+        return Table(AffineRows.summed(matrix, constant, terms), unfixed, fixed, holds_fixed)
+
+    def _require_finite(self, bad_rows: Indices) -> None:
+        if len(bad_rows):
+            raise not_finite(self._owners[bad_rows[0]])
+
+    def _walk(self, node: Any, scale: float) -> None:
+        kind = node.__class__
+        variables, coefficients = self._variables, self._coefficients
+        if kind is LinearExpression or kind is SumExpression:
+            for term in take_linear(node, scale, variables, coefficients, evaluate):
+                self._walk(term, scale)
+        elif kind is VarData:
+            variables.append(node)
+            coefficients.append(scale)
+        elif kind in native_types or not node.is_potentially_variable():
+            variables.append(None)
+            coefficients.append(scale * evaluate(node))
+        elif kind is MonomialTermExpression or kind is ProductExpression:
+            left, right = node.args
+            if is_data(left) or (not is_data(right) and left.is_fixed()):
+                self._walk_scaled(right, scale * self._factor(left))
+            else:
+                self._walk_scaled(left, scale * self._factor(right))
+        elif kind is NegationExpression:
+            self._walk(node.args[0], -scale)
+        elif kind is DivisionExpression:
+            numerator, denominator = node.args
+            self._walk(numerator, scale / (self._factor(denominator) or nan))
+        elif node.is_variable_type():
+            variables.append(node)
+            coefficients.append(scale)
+        elif node.is_named_expression_type():
+            self._extend(self._named_terms(node), scale)
+        else:
+            raise NotAffineError
+
+    def _walk_scaled(self, node: Any, scale: float) -> None:
+        """Walk a factor, unless a Param that is zero switches it off: it may then be nonlinear."""
+        if scale:
+            self._walk(node, scale)
+        else:
+            self._extend(_mentions(node), 1.0)
+
+    def _factor(self, node: Any) -> float:
+        if not is_data(node):
+            if not node.is_fixed():
+                raise NotAffineError
+            self._extend(_mentions(node), 1.0)
+        return evaluate(node)
+
+    def _named_terms(self, node: Any) -> list[tuple[Any, float]]:
+        """Return a named Expression's terms, merged so that nesting does not multiply them."""
+        if id(node) not in self._named:
+            start = len(self._variables)
+            self._walk(node.expr, 1.0)
+            merged: dict[int, tuple[Any, float]] = {}
+            terms = zip(self._variables[start:], self._coefficients[start:], strict=True)
+            for variable, coefficient in terms:
+                earlier = merged.get(id(variable))
+                merged[id(variable)] = variable, coefficient + (earlier[1] if earlier else 0.0)
+            del self._variables[start:], self._coefficients[start:]
+            self._named[id(node)] = list(merged.values())
+        return self._named[id(node)]
+
+    def _extend(self, terms: list[tuple[Any, float]], scale: float) -> None:
+        for variable, coefficient in terms:
+            self._variables.append(variable)
+            self._coefficients.append(scale * coefficient)
+
+
+def not_finite(owner: Any) -> ModelError:
+    return ModelError(
+        f"'{owner.name}' holds a number that is NaN, infinite or undefined; "
+        "check its data, and that every Param in it has a value"
+    )
+
+
+def _mentions(expression: Any) -> list[tuple[Any, float]]:
+    """Return a zero term for each variable, so that it is checked and loaded like the others."""
+    if is_data(expression):
+        return [(None, 0 * evaluate(expression))]
+    if expression.is_variable_type():
+        return [(expression, 0.0)]
+    return [(variable, 0.0) for variable in identify_variables(expression)]
+
+
+def _as_float(number: Any) -> float:
+    return nan if isinstance(number, InvalidNumber) else float(number)
+
+
+def _fixed_value(variable: Any) -> float:
+    number = variable.value
+    if number is None or not isfinite(number):
+        raise ModelError(f"Var '{variable.name}' is fixed at {number}; give it a finite value")
+    return number

@@ -1,0 +1,143 @@
+"""Read a quadratic objective as products of affine rows, so that squares are never expanded."""
+
+from dataclasses import dataclass
+from math import nan
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr import (
+    DivisionExpression,
+    LinearExpression,
+    NegationExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+)
+
+from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.expressions import (
+    NotAffineError,
+    RowReader,
+    evaluate,
+    is_data,
+    not_finite,
+)
+from blockpivot.bridges.pyomo.rows import AffineRows, Mask
+from blockpivot.bridges.pyomo.terms import take_products
+from blockpivot.models.inputs import Vector
+
+
+@dataclass(frozen=True, slots=True)
+class Quadratic:
+    """The function ``sum(weights * left * right)``. A linear term has 1 as a factor."""
+
+    weights: Vector
+    left: AffineRows
+    right: AffineRows
+    is_square: Mask
+
+    @property
+    def varying(self) -> Mask:
+        """Mark the terms that depend on a variable."""
+        left, right = self.left, self.right
+        vanishes = (self.weights == 0) | _is_zero(left) | _is_zero(right)
+        return ~vanishes & (left.lengths + right.lengths > 0)
+
+    def at(self, x: Vector) -> float:
+        return float(self.weights @ (self.left.at(x) * self.right.at(x)))
+
+
+class ObjectiveReader:
+    """Splits an objective into its terms, and gives their factors to a `RowReader`."""
+
+    def __init__(self, objective: Any, reader: RowReader) -> None:
+        self._objective = objective
+        self._reader = reader
+        self._one = reader.add_row(objective, 1.0)
+        self._products: list[tuple[int, int, float]] = []
+        # Products of two plain variables can number millions, and get their rows in bulk.
+        self._firsts: list[Any] = []
+        self._seconds: list[Any] = []
+        self._weights: list[float] = []
+        if objective is not None:
+            self._read(objective.expr)
+        products = np.array(self._products, dtype=float).reshape(-1, 3)
+        rows = products[:, :2].astype(np.intp)
+        self._left = np.concatenate([reader.add_terms(objective, self._firsts), rows[:, 0]])
+        self._right = np.concatenate([reader.add_terms(objective, self._seconds), rows[:, 1]])
+        self._all_weights = np.concatenate([self._weights, products[:, 2]])
+
+    def finish(self, rows: AffineRows) -> Quadratic:
+        if not np.isfinite(self._all_weights).all():
+            raise not_finite(self._objective)
+        left, right = rows[self._left], rows[self._right]
+        (i, a), (j, b) = left.sole_terms(), right.sole_terms()
+        same_term = (i >= 0) & (i == j) & (a == b) & (left.constant == right.constant)
+        return Quadratic(self._all_weights, left, right, (self._left == self._right) | same_term)
+
+    def _read(self, expression: Any) -> None:
+        pending = [(expression, 1.0)]
+        while pending:
+            node, weight = pending.pop()
+            if node.__class__ is SumExpression:
+                others = take_products(
+                    node, weight, self._firsts, self._seconds, self._weights, evaluate, is_data
+                )
+                pending += [(term, weight) for term in reversed(others)]
+            elif not weight:  # a Param that is zero may switch off a nonlinear term
+                self._reader.add_row(self._objective, ProductExpression((0, node)))
+            elif inner := _unwrap(node):
+                pending.append((inner[0], weight * inner[1]))
+            else:
+                self._add_term(node, weight)
+
+    def _add_term(self, node: Any, weight: float) -> None:
+        owner, add_row = self._objective, self._reader.add_row
+        kind = node.__class__
+        try:
+            if kind is PowExpression and is_data(node.args[1]) and evaluate(node.args[1]) == 2:
+                left = right = add_row(owner, node.args[0])
+            elif kind is ProductExpression:
+                first, second = node.args
+                left = add_row(owner, first)
+                right = left if second is first else add_row(owner, second)
+            else:
+                left, right = add_row(owner, node), self._one
+        except NotAffineError:
+            self._add_expanded(node, weight)
+        else:
+            self._products.append((left, right, weight))
+
+    def _add_expanded(self, node: Any, weight: float) -> None:
+        try:
+            linear, quadratic = self._reader.expand(node)
+        except NotAffineError:
+            raise ModelError(
+                f"Objective '{self._objective.name}' is neither linear nor quadratic; "
+                "nonlinear objectives are not supported"
+            ) from None
+        for first, second, coefficient in [*((v, None, c) for v, c in linear), *quadratic]:
+            self._firsts.append(first)
+            self._seconds.append(second)
+            self._weights.append(weight * coefficient)
+
+
+def _unwrap(node: Any) -> tuple[Any, float] | None:
+    """Return what a name, a sign or a constant factor is wrapped round, and the factor."""
+    kind = node.__class__
+    if kind is PowExpression or kind is LinearExpression or is_data(node):
+        return None
+    if kind is ProductExpression:
+        left, right = node.args
+        if is_data(left):
+            return right, evaluate(left)
+        return (left, evaluate(right)) if is_data(right) else None
+    if kind is NegationExpression:
+        return node.args[0], -1.0
+    if kind is DivisionExpression and is_data(node.args[1]):
+        return node.args[0], 1 / (evaluate(node.args[1]) or nan)
+    return (node.expr, 1.0) if node.is_named_expression_type() else None
+
+
+def _is_zero(rows: AffineRows) -> Mask:
+    return (rows.lengths == 0) & (rows.constant == 0)

@@ -1,0 +1,157 @@
+"""Read a whole Pyomo model into arrays, refusing whatever they cannot express."""
+
+from dataclasses import dataclass
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.mpec import Complementarity
+
+from blockpivot.bridges.pyomo.errors import ModelError, names
+from blockpivot.bridges.pyomo.expressions import RowReader, evaluate
+from blockpivot.bridges.pyomo.objective import ObjectiveReader, Quadratic
+from blockpivot.bridges.pyomo.relations import PairReader, RangeReader, require_limits
+from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.terms import read_limits
+from blockpivot.models.inputs import Vector
+
+
+@dataclass(frozen=True, slots=True)
+class Variables:
+    """Variables, with the bounds that their declarations and domains give them."""
+
+    components: list[Any]
+    lower: Vector
+    upper: Vector
+
+    def current_values(self) -> Vector:
+        """Return the values on the model, with NaN where there is none."""
+        values = [variable.value for variable in self.components]
+        return np.array([nan if value is None else value for value in values], dtype=float)
+
+
+@dataclass(frozen=True, slots=True)
+class ModelData:
+    """The active part of a model. Each list of components is in the order of its arrays."""
+
+    variables: Variables
+    fixed_variables: Variables
+    constraint_components: list[Any]
+    constraints: Ranges
+    pair_components: list[Any]
+    pairs: Pairs
+    pair_is_equality: Mask
+    pair_is_pinned: Mask
+    """The pairs in which fixing variables has made the side or the function constant."""
+    objective_component: Any
+    objective: Quadratic
+    sense: int
+    """1 to minimise, -1 to maximise."""
+
+    def conditions(self, numbers: Indices) -> list[Any]:
+        """Return components by their numbers, counting the Constraints and then the pairs."""
+        components = self.constraint_components + self.pair_components
+        return [components[number] for number in numbers]
+
+
+def read_model(model: Any) -> ModelData:
+    found = _active_components(model)
+    if len(found[Objective]) > 1:
+        raise ModelError(f"{names(found[Objective])} are all active; keep one objective active")
+    objective = found[Objective][0] if found[Objective] else None
+
+    reader = RowReader()
+    pair_reader = PairReader(found[Complementarity], reader)
+    objective_reader = ObjectiveReader(objective, reader)
+    range_reader = RangeReader(found[Constraint], reader)
+    table = reader.finish()
+
+    pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
+    side_rows = pair_reader.rows
+    return ModelData(
+        variables=_read_variables(table.variables),
+        fixed_variables=_read_variables(table.fixed_variables),
+        constraint_components=found[Constraint],
+        constraints=range_reader.ranges(table.rows),
+        pair_components=found[Complementarity],
+        pairs=pair_reader.pairs(table.rows),
+        pair_is_equality=pair_reader.is_equality,
+        pair_is_pinned=pinned_rows[side_rows] | pinned_rows[side_rows + 1],
+        objective_component=objective,
+        objective=objective_reader.finish(table.rows),
+        sense=1 if objective is None else int(objective.sense),
+    )
+
+
+def _active_components(model: Any) -> dict[type, list[Any]]:
+    if not isinstance(model, BlockData):
+        raise ModelError(
+            f"expected a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}"
+        )
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"'{model.name}' is abstract; solve the result of create_instance()")
+    if not model.active:
+        raise ModelError(f"'{model.name}' is deactivated; activate it to solve it")
+    found: dict[type, list[Any]] = {Objective: [], Constraint: [], Complementarity: []}
+    # A Reference shows a component a second time, which would upset the count of conditions.
+    has_references = False
+    for block in model.block_data_objects(active=True):
+        for component in block.component_objects(active=True, descend_into=False):
+            if component.ctype in found:
+                found[component.ctype] += [data for data in component.values() if data.active]
+                has_references |= component.is_reference()
+            elif isinstance(component, ActiveComponent):
+                _require_harmless(component)
+    if has_references:
+        return {ctype: list({id(c): c for c in found[ctype]}.values()) for ctype in found}
+    return found
+
+
+def _require_harmless(component: Any) -> None:
+    """Refuse an active component that restricts the model in a way that is not read."""
+    if component.ctype is Suffix:
+        if component.local_name == "sosno" and component.export_enabled() and len(component):
+            raise ModelError(f"Suffix '{component.name}' declares SOS sets, which are unsupported")
+    elif component.ctype is Block:
+        if isinstance(component, Complementarity):
+            raise ModelError(
+                f"Complementarity '{component.name}' has been transformed; "
+                "solve the model without an mpec transformation"
+            )
+    elif not component.is_indexed() or any(data.active for data in component.values()):
+        raise ModelError(
+            f"{component.ctype.__name__} '{component.name}' is not supported; "
+            "the solver reads Objective, Constraint and Complementarity components"
+        )
+
+
+def _read_variables(variables: list[Any]) -> Variables:
+    lower, upper = read_limits(variables, evaluate, _limits_of_domain)
+    require_limits(variables, lower, upper)
+    return Variables(variables, lower, upper)
+
+
+def _limits_of_domain(variable: Any) -> tuple[float, float]:
+    _require_plain(variable)
+    start, end, step = variable.domain.get_interval()
+    if step != 0 and not variable.fixed:
+        raise ModelError(
+            f"Var '{variable.name}' has the domain {variable.domain}; "
+            "integer and other discrete variables must be fixed or relaxed"
+        )
+    return _limit(start, -inf), _limit(end, inf)
+
+
+def _limit(limit: Any, absent: float) -> float:
+    return absent if limit is None else evaluate(limit)
+
+
+def _require_plain(variable: Any) -> None:
+    if variable.ctype is not Var:
+        raise ModelError(
+            f"{variable.ctype.__name__} '{variable.name}' is not an ordinary Var; "
+            "discretise or transform the model first"
+        )

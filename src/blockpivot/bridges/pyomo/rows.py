@@ -1,0 +1,175 @@
+"""Affine functions of a model's variables, the conditions made of them, and their checks.
+
+A check allows each row `tol` times the sum of the magnitudes of its own terms. It takes the
+`size` of the variables apart from the point, so that a caller can allow for error in the point.
+"""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Matrix, Vector
+
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_CANCELLATION = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, slots=True)
+class AffineRows:
+    """The functions ``matrix @ x + constant``; the CSR matrix stores no zeros."""
+
+    matrix: Matrix
+    constant: Vector
+    constant_terms: Vector
+    """The sum of the magnitudes of the numbers that were added up to give `constant`."""
+
+    @staticmethod
+    def summed(matrix: Matrix, constant: Vector, terms: Vector) -> "AffineRows":
+        """Return rows whose constants are sums, with zero for any that is only rounding.
+
+        0.3 - 3 * 0.1 is meant to be 0, and must not prove a model infeasible.
+        """
+        noise = abs(constant) <= _CANCELLATION * terms
+        return AffineRows(matrix, np.where(noise, 0.0, constant), terms)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, rows: Indices | Mask) -> "AffineRows":
+        return AffineRows(self.matrix[rows], self.constant[rows], self.constant_terms[rows])
+
+    @property
+    def lengths(self) -> Indices:
+        """The number of variables in each row."""
+        return np.diff(self.matrix.indptr)
+
+    @property
+    def uses(self) -> Indices:
+        """The number of rows that hold each variable."""
+        return np.bincount(self.matrix.indices, minlength=self.matrix.shape[1])
+
+    def sole_terms(self) -> tuple[Indices, Vector]:
+        """Return the column and coefficient of each row with one variable; -1 and 1 elsewhere."""
+        columns, coefficients = np.full(len(self), -1), np.ones(len(self))
+        single = self.lengths == 1
+        entries = self.matrix.indptr[:-1][single]
+        columns[single] = self.matrix.indices[entries]
+        coefficients[single] = self.matrix.data[entries]
+        return columns, coefficients
+
+    def at(self, x: Vector) -> Vector:
+        return self.matrix @ x + self.constant
+
+    def terms(self, size: Vector) -> Vector:
+        return abs(self.matrix) @ size + self.constant_terms
+
+    def minus(self, shift: Vector) -> "AffineRows":
+        return self.summed(self.matrix, self.constant - shift, self.constant_terms + abs(shift))
+
+    def followed_by(self, other: "AffineRows") -> "AffineRows":
+        return AffineRows(
+            sp.vstack([self.matrix, other.matrix], format="csr"),
+            np.concatenate([self.constant, other.constant]),
+            np.concatenate([self.constant_terms, other.constant_terms]),
+        )
+
+    def replaced(self, where: Mask, other: "AffineRows") -> "AffineRows":
+        """Return these rows, with the corresponding ones of `other` in the marked places."""
+        return self.followed_by(other)[np.arange(len(self)) + len(self) * where]
+
+
+@dataclass(frozen=True, slots=True)
+class Ranges:
+    """The conditions ``lower <= body <= upper``."""
+
+    body: AffineRows
+    lower: Vector
+    upper: Vector
+
+    def __getitem__(self, rows: Indices | Mask) -> "Ranges":
+        return Ranges(self.body[rows], self.lower[rows], self.upper[rows])
+
+    def slacks(self, x: Vector) -> Vector:
+        """Return the distance to the nearer limit, negative outside the range."""
+        value = self.body.at(x)
+        return np.minimum(value - self.lower, self.upper - value)
+
+    def broken(self, x: Vector, size: Vector, tol: float) -> Mask:
+        return ~(self.slacks(x) >= -tol * self.body.terms(size))
+
+    def impossible(self, tol: float) -> Mask:
+        """Mark the ranges that are empty, or that exclude a constant body."""
+        origin = np.zeros(self.body.matrix.shape[1])
+        crossed = self.lower - self.upper > tol * (abs(self.lower) + abs(self.upper))
+        return crossed | (self.body.lengths == 0) & self.broken(origin, origin, tol)
+
+    def as_bounds(self) -> tuple[Indices, Vector, Vector]:
+        """Return the column of each row with one variable, and the bounds that it puts on it.
+
+        Any other row gets the column -1, and the bounds on its body less its constant.
+        """
+        columns, coefficients = self.body.sole_terms()
+        # Adding zero turns -0.0, which users would see in their variables, into 0.0.
+        ends = (np.array([self.lower, self.upper]) - self.body.constant) / coefficients + 0.0
+        lower, upper = np.where(coefficients > 0, ends, ends[::-1])
+        return columns, lower, upper
+
+
+@dataclass(frozen=True, slots=True)
+class Pairs:
+    """Complementarity: `function` is >= 0 at the lower limit of `side`, <= 0 at its upper limit
+    and 0 in between."""
+
+    side: Ranges
+    function: AffineRows
+
+    def __len__(self) -> int:
+        return len(self.function)
+
+    def __getitem__(self, rows: Indices | Mask) -> "Pairs":
+        return Pairs(self.side[rows], self.function[rows])
+
+    @property
+    def reversible(self) -> Mask:
+        """Mark the pairs of two inequalities, in which side and function can trade places."""
+        return np.isfinite(self.side.lower) != np.isfinite(self.side.upper)
+
+    def reversed(self, where: Mask) -> "Pairs":
+        """Return the same conditions, with side and function traded in the marked pairs."""
+        if not where.any():
+            return self
+        body, lower, upper = self.side.body, self.side.lower, self.side.upper
+        from_below, from_above = where & np.isfinite(lower), where & np.isfinite(upper)
+        limit = np.select([from_below, from_above], [lower, upper], 0.0)
+        side = Ranges(
+            body.replaced(where, self.function),
+            np.where(from_below, 0.0, lower),
+            np.where(from_above, 0.0, upper),
+        )
+        return Pairs(side, self.function.replaced(where, body.minus(limit)))
+
+    def multipliers(self, x: Vector, size: Vector, tol: float) -> Vector:
+        """Return each function's value if the limit that its sign calls for is tight, else 0."""
+        side, value = self.side.body.at(x), self.function.at(x)
+        distance = np.where(value > 0, side - self.side.lower, self.side.upper - side)
+        return np.where(distance <= tol * self.side.body.terms(size), value, 0.0)
+
+    def broken(self, x: Vector, size: Vector, tol: float) -> Mask:
+        excess = abs(self.function.at(x) - self.multipliers(x, size, tol))
+        return self.side.broken(x, size, tol) | ~(excess <= tol * self.function.terms(size))
+
+    def impossible(self, tol: float) -> Mask:
+        """Mark the pairs that their constant parts rule out."""
+        origin = np.zeros(self.function.matrix.shape[1])
+        value = self.function.constant
+        limit = np.where(value > 0, self.side.lower, self.side.upper)
+        needs_missing_limit = np.isinf(limit) & (abs(value) > tol * self.function.constant_terms)
+        constant_and_broken = (self.side.body.lengths == 0) & self.broken(origin, origin, tol)
+        return self.side.impossible(tol) | (self.function.lengths == 0) & (
+            needs_missing_limit | constant_and_broken
+        )

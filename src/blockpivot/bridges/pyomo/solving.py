@@ -1,0 +1,93 @@
+"""One solve, from a model to its answer, for both generations of Pyomo's interface."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.staleflag import StaleFlagManager
+
+from blockpivot._version import __version__
+from blockpivot.bridges.pyomo.answer import Answer
+from blockpivot.bridges.pyomo.box import Box, clearly_above, tightest_box
+from blockpivot.bridges.pyomo.conditions import square_conditions
+from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
+from blockpivot.bridges.pyomo.errors import ModelError, counted, names
+from blockpivot.bridges.pyomo.optimization import require_bounds_only, solve_optimization
+from blockpivot.bridges.pyomo.options import Request
+from blockpivot.bridges.pyomo.reading import ModelData, read_model
+from blockpivot.models.status import Status
+
+
+def solve_model(block: Any, request: Request) -> Answer:
+    StaleFlagManager.mark_all_as_stale()
+    # Reading makes many short-lived objects, and each collection would scan the whole model.
+    with PauseGC():
+        model = read_model(block)
+    request.log.write(
+        f"blockpivot {__version__}: {counted(len(model.variables.components), 'variable')}, "
+        f"{counted(len(model.pair_components), 'pair')}, "
+        f"{counted(len(model.constraint_components), 'constraint')}"
+    )
+    answer = _solve(model, request)
+    request.log.write(f"{answer.status}: {answer.message}")
+    return answer
+
+
+def _solve(model: ModelData, request: Request) -> Answer:
+    settings = request.settings
+    optimises = bool(model.objective.varying.any())
+    if optimises and model.pair_components:
+        raise ModelError(
+            f"Objective '{model.objective_component.name}' cannot be optimised subject to "
+            f"complementarity ({names(model.pair_components)}); "
+            "deactivate the objective to solve the pairs alone"
+        )
+    if optimises:
+        require_bounds_only(model)
+
+    box = tightest_box(model, settings.tol)
+    if contradiction := _contradiction(model, box, settings.tol):
+        return Answer(model, Status.INFEASIBLE, contradiction)
+    start = None
+    if request.warm_start:
+        values = model.variables.current_values()
+        start = box.nearest(np.where(np.isfinite(values), values, 0.0))
+    if optimises:
+        return solve_optimization(model, box, settings, start)
+
+    if model.pair_components or (model.constraints.body.lengths > 1).any():
+        conditions = square_conditions(model)
+        if conditions.unknowns.any():
+            return solve_equilibrium(model, conditions, box, settings, start)
+    answer = Answer(model, Status.OPTIMAL, "Every point within the bounds solves the model.")
+    x = box.nearest(np.zeros(len(box.lower)))
+    return with_multipliers(replace(answer, x=x), settings.tol)
+
+
+def _contradiction(model: ModelData, box: Box, tol: float) -> str | None:
+    """Describe what makes the model infeasible on its face, if anything does."""
+    fixed = model.fixed_variables
+    values = fixed.current_values()
+    outside = clearly_above(fixed.lower, values, tol) | clearly_above(values, fixed.upper, tol)
+    if outside.any():
+        variables = names(fixed.components[j] for j in np.flatnonzero(outside))
+        return f"The fixed value of {variables} is outside its bounds."
+
+    for components, impossible in (
+        (model.constraint_components, model.constraints.impossible(tol)),
+        (model.pair_components, model.pairs.impossible(tol)),
+    ):
+        if impossible.any():
+            culprits = names(components[k] for k in np.flatnonzero(impossible))
+            return f"{culprits} cannot hold, whatever values the unfixed variables take."
+
+    crossed = box.lower > box.upper
+    if crossed.any():
+        j = int(crossed.argmax())
+        return (
+            f"'{model.variables.components[j].name}' must be at least {box.lower[j]:.12g} "
+            f"(by '{box.source(model, j, upper=False).name}') and at most {box.upper[j]:.12g} "
+            f"(by '{box.source(model, j, upper=True).name}')."
+        )
+    return None

@@ -1,0 +1,30 @@
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Vector
+
+def take_linear(
+    node: Any,
+    scale: float,
+    variables: list[Any],
+    coefficients: list[float],
+    evaluate: Callable[[Any], float],
+) -> list[Any]: ...
+def take_products(
+    node: Any,
+    scale: float,
+    firsts: list[Any],
+    seconds: list[Any],
+    weights: list[float],
+    evaluate: Callable[[Any], float],
+    is_data: Callable[[Any], bool],
+) -> list[Any]: ...
+def number_variables(mentions: list[Any]) -> tuple[list[Any], NDArray[np.int32]]: ...
+def read_limits(
+    variables: list[Any],
+    evaluate: Callable[[Any], float],
+    limits_of_domain: Callable[[Any], tuple[float, float]],
+) -> tuple[Vector, Vector]: ...

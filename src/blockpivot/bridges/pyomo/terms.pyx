@@ -1,0 +1,111 @@
+"""The loops that visit every term of a model, compiled: they are most of the time spent reading."""
+
+import numpy as np
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.var import VarData
+from pyomo.core.expr import MonomialTermExpression, PowExpression, ProductExpression
+
+from libc.math cimport INFINITY
+
+cdef object PARAM = ParamData, VAR = VarData
+cdef object MONOMIAL = MonomialTermExpression, POWER = PowExpression, PRODUCT = ProductExpression
+
+
+cdef inline double _number(coefficient, evaluate) except? -1:
+    if type(coefficient) is PARAM and type(coefficient._value) is float:
+        return coefficient._value
+    return coefficient if type(coefficient) is float else evaluate(coefficient)
+
+
+def take_linear(node, double scale, list variables, list coefficients, evaluate):
+    """Append the terms c*x, x and c of a sum to the two lists, and return the other terms."""
+    cdef list others = []
+    for term in node.args:
+        kind = type(term)
+        if kind is MONOMIAL:
+            coefficient, variable = term.args
+            variables.append(variable)
+            coefficients.append(scale * _number(coefficient, evaluate))
+        elif kind is VAR:
+            variables.append(term)
+            coefficients.append(scale)
+        elif kind is float:
+            variables.append(None)
+            coefficients.append(scale * <double> term)
+        else:
+            others.append(term)
+    return others
+
+
+def take_products(node, double scale, list firsts, list seconds, list weights, evaluate, is_data):
+    """Append the terms c*x*y, c*x**2 and c*x of a sum to the lists, and return the other terms."""
+    cdef list others = []
+    for term in node.args:
+        coefficient, first, second = 1.0, None, None
+        if type(term) is MONOMIAL:
+            coefficient, first = term.args
+        elif type(term) is PRODUCT:
+            left, right = term.args
+            if type(right) is VAR:
+                first, second = left, right
+                if type(left) is MONOMIAL:
+                    coefficient, first = left.args
+            elif type(right) is POWER and is_data(left):
+                base, exponent = right.args
+                if type(exponent) is int and exponent == 2:
+                    coefficient, first, second = left, base, base
+        if type(first) is not VAR:
+            others.append(term)
+            continue
+        firsts.append(first)
+        seconds.append(second)
+        weights.append(scale * _number(coefficient, evaluate))
+    return others
+
+
+def number_variables(list mentions):
+    """Return the distinct variables in order of appearance, and the number of each mention.
+
+    None, which stands for the constant 1, gets the number -1.
+    """
+    cdef dict numbers = {<size_t> <void*> None: -1}
+    cdef list distinct = []
+    result = np.empty(len(mentions), dtype=np.int32)
+    cdef int[::1] numbered = result
+    cdef Py_ssize_t k
+    for k, variable in enumerate(mentions):
+        key = <size_t> <void*> variable
+        number = numbers.get(key)
+        if number is None:
+            number = numbers[key] = len(distinct)
+            distinct.append(variable)
+        numbered[k] = number
+    return distinct, result
+
+
+def read_limits(list variables, evaluate, limits_of_domain):
+    """Return the lower and upper bounds of variables, narrowed by their domains.
+
+    `limits_of_domain(variable)` is asked once for each run of variables that are declared alike.
+    """
+    table = np.empty((4, len(variables)))
+    cdef double[:, ::1] limits = table
+    cdef double start = 0, end = 0
+    cdef Py_ssize_t k
+    parent = domain = fixed = None
+    for k, variable in enumerate(variables):
+        if not (
+            variable._component is parent and variable._domain is domain
+            and variable._fixed is fixed
+        ):
+            parent, domain, fixed = variable._component, variable._domain, variable._fixed
+            start, end = limits_of_domain(variable)
+        lower, upper = variable._lb, variable._ub
+        limits[0, k], limits[1, k] = start, end
+        limits[2, k] = -INFINITY if lower is None else _limit(lower, evaluate)
+        limits[3, k] = INFINITY if upper is None else _limit(upper, evaluate)
+    return np.maximum(table[0], table[2]), np.minimum(table[1], table[3])
+
+
+cdef inline double _limit(limit, evaluate) except? -1:
+    return limit if type(limit) is int else _number(limit, evaluate)
