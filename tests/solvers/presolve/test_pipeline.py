@@ -272,3 +272,10 @@ def test_only_true_certificates_pass(ub, row, bound, valid):
 def test_only_true_rays_pass(curvature, slope, row_ub, origin, valid):
     program = program_of([[curvature]], slope, [[1]], 0, row_ub)
     assert proves_unbounded(program, np.full(1, origin), np.ones(1), np.ones(1), 1e-9) == valid
+
+
+def test_definitions_that_cancel_leave_no_false_curvature():
+    """With r = (0.1 + 0.2) x and t = r - 0.3 x, t is zero, so t^2 / 2 - x has no minimum."""
+    rows = [[0.1 + 0.2, -1, 0], [-0.3, 1, -1]]
+    program = program_of(np.diag([0, 0, 1]), [-1, 0, 0], rows, 0, 0, lb=[0, -INF, -INF])
+    assert solve(program).status == "unbounded"

@@ -29,6 +29,17 @@ def optimality_residuals(
     }
 
 
+def remoteness(move: Vector, terms: Vector, terms_at_rest: Vector) -> float:
+    """Return the rounding in a gradient at the end of a move, relative to what drove the move.
+
+    Far enough along a flat direction, any slope passes for rounding, and every condition seems to
+    hold. This ratio is then near 1.
+    """
+    drive = abs(move) @ terms_at_rest
+    noise = np.finfo(float).eps * np.linalg.norm(move * terms)
+    return _worst_ratio(np.array([noise]), np.array([drive])) if drive else 0.0
+
+
 def proves_infeasible(program: Program, certificate: Duals) -> bool:
     """Tell whether the limits, weighted by the certificate, add up to 0 >= something positive."""
     rows, bounds = certificate.rows, certificate.bounds

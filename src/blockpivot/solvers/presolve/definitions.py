@@ -14,10 +14,14 @@ from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.solvers.presolve.program import Indices, Mask, Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
+    clean_product,
     entries_of,
-    product,
     scale_rows,
+    without_dust,
 )
+
+# A product of sparse matrices needs several temporaries of its own size.
+_SHARE_OF_ROOM = 0.15
 
 
 def find_definitions(program: Program, open_rows: Mask, free: Mask) -> tuple[Indices, Indices]:
@@ -96,9 +100,12 @@ class Substitution:
         identity = sp.eye_array(len(self.kept), format="csr")[among_kept]
         return order, sp.vstack([slopes, identity], format="csr")
 
-    def reduce_gradient(self, gradient: Vector) -> Vector:
-        """Return T' gradient."""
-        return gradient[self.kept] + gradient[self.defined] @ self._slopes
+    def reduce_gradient(self, gradient: Vector, terms: Vector) -> Vector:
+        """Return T' gradient, given the size of the gradient's terms."""
+        if not gradient[self.defined].any():
+            return without_dust(gradient[self.kept], terms[self.kept])
+        sums = gradient[self.kept] + gradient[self.defined] @ self._slopes
+        return without_dust(sums, terms[self.kept] + terms[self.defined] @ self._slope_sizes)
 
     def expand(self, z: Vector, *, ray: bool = False) -> Vector:
         """Return the point, or the direction, of the program that z stands for."""
@@ -121,11 +128,15 @@ class Substitution:
         The residual of an exact fit is rounding noise, and no measure of its own accuracy.
         """
         terms = abs(x)
-        if len(self.rows):
-            defined = self._slope_sizes @ terms[self.kept]
-            if self._nested is not None:
-                defined += abs(self._nested) @ terms[self.defined]
-            terms[self.defined] = defined + (0.0 if ray else abs(self.origin[self.defined]))
+        if not len(self.rows):
+            return terms
+        constants = 0.0 if ray else abs(self._constants)
+        defined = self._slope_sizes @ terms[self.kept] + constants
+        if self._nested is not None:
+            # T has lost the terms that cancel between definitions; their rows still show them.
+            own = abs(self._direct) @ terms[self.kept] + abs(self._nested) @ terms[self.defined]
+            defined += own + abs(self._resolve(own + constants))
+        terms[self.defined] = defined
         return terms
 
     def gradient_terms(self, terms: Vector) -> Vector:
@@ -133,6 +144,9 @@ class Substitution:
         total = terms.copy()
         if len(self.rows):
             total[self.kept] += terms[self.defined] @ self._slope_sizes
+            if self._nested is not None:
+                passed_on = abs(self._resolve(terms[self.defined], transposed=True))
+                total[self.kept] += passed_on @ abs(self._direct)
         return total
 
     def _resolve(self, values: Vector, *, transposed: bool = False) -> Vector:
@@ -150,7 +164,8 @@ def _unnested(nested: Matrix, direct: Matrix) -> Matrix:
     A chain of a thousand definitions thus takes ten products.
     """
     slopes, power = direct, nested
+    identity = sp.eye_array(nested.shape[0], format="csr")
     while power.nnz:
-        slopes = slopes + product(power, slopes)
-        power = product(power, power)
+        slopes = clean_product(identity + power, slopes, _SHARE_OF_ROOM)
+        power = clean_product(power, power, _SHARE_OF_ROOM)
     return slopes

@@ -8,7 +8,12 @@ from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.presolve.definitions import Substitution
 from blockpivot.solvers.presolve.program import Mask, Program
-from blockpivot.solvers.presolve.sparsity import best_in_each_group, product, scale_rows
+from blockpivot.solvers.presolve.sparsity import (
+    best_in_each_group,
+    clean_product,
+    require_room,
+    scale_rows,
+)
 
 
 def reduced_problem(
@@ -34,16 +39,19 @@ def reduced_problem(
         roots = np.sqrt(weights / unit)
         C = scale_rows(T, roots)
         d = -roots * (origin[order] + q[order] / weights)
-        slope = substitution.reduce_gradient(np.where(curved, 0.0, q)) / unit
+        linear = np.where(curved, 0.0, q)
+        slope = substitution.reduce_gradient(linear, abs(linear)) / unit
         if _complete_squares(C, d, slope, lb < ub):
             return LeastSquares(in_best_storage(C), d, lb=lb, ub=ub)
         C = in_best_storage(C)
-        hessian = unit * product(C.T, C)
+        require_room(C.T, C)
+        hessian = unit * (C.T @ C)
     else:
         T = in_best_storage(T)
-        hessian = product(T.T, product(in_best_storage(P[order][:, order]), T))
+        hessian = clean_product(T.T, clean_product(in_best_storage(P[order][:, order]), T))
         hessian = (hessian + hessian.T) / 2
-    return QP(hessian, substitution.reduce_gradient(P @ origin + q), lb=lb, ub=ub)
+    gradient = substitution.reduce_gradient(P @ origin + q, abs(P) @ abs(origin) + abs(q))
+    return QP(hessian, gradient, lb=lb, ub=ub)
 
 
 def _complete_squares(C: Matrix, d: Vector, slope: Vector, movable: Mask) -> bool:

@@ -1,6 +1,7 @@
 """Solve a program: reduce it to bounds only, solve that, map the answer back and check it."""
 
 from dataclasses import replace
+from math import sqrt
 from time import perf_counter
 
 import numpy as np
@@ -15,6 +16,7 @@ from blockpivot.solvers.presolve.checks import (
     optimality_residuals,
     proves_infeasible,
     proves_unbounded,
+    remoteness,
 )
 from blockpivot.solvers.presolve.definitions import Substitution, find_definitions
 from blockpivot.solvers.presolve.objective import reduced_problem
@@ -151,9 +153,19 @@ def _restore_point(
     duals = Duals(row_duals, np.where(np.where(rest > 0, at_lower, at_upper), rest, 0.0))
     bounds.restore(duals)
 
-    terms = abs(program.P) @ substitution.value_terms(x) + abs(program.q)
+    sizes = abs(program.P)
+
+    def gradient_terms(point: Vector) -> Vector:
+        return substitution.gradient_terms(sizes @ substitution.value_terms(point) + abs(program.q))
+
+    terms, kept = gradient_terms(x), substitution.kept
+    move = np.where((at_lower | at_upper)[kept], 0.0, result.x)
+    terms_at_rest = gradient_terms(substitution.expand(result.x - move))
     answer.x, answer.duals = x, duals
-    answer.residuals = optimality_residuals(program, x, duals, substitution.gradient_terms(terms))
+    answer.residuals = optimality_residuals(program, x, duals, terms)
+    answer.residuals["gap"] = max(
+        result.residuals.get("gap", 0.0), remoteness(move, terms[kept], terms_at_rest[kept])
+    )
     if np.isfinite(x).all():
         answer.restart = Start(x.copy(), at_lower, at_upper)
 
@@ -161,7 +173,8 @@ def _restore_point(
 def _settle_status(answer: Answer, result: Result, program: Program, tol: float) -> None:
     """Keep a claim of optimality only if it holds on the program."""
     solved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
-    if solved and max(answer.residuals.values()) > tol:
+    limits = dict.fromkeys(answer.residuals, tol) | {"gap": sqrt(tol)}
+    if solved and any(answer.residuals[name] > limit for name, limit in limits.items()):
         answer.status = Status.INACCURATE
         answer.message = (
             "The presolved problem was solved, but its answer misses the tolerance on the "
@@ -170,4 +183,3 @@ def _settle_status(answer: Answer, result: Result, program: Program, tol: float)
     elif result.status == Status.LOCALLY_OPTIMAL and is_convex(QP(program.P, program.q)):
         # Rounding in the substitution can tip a singular Hessian below zero.
         answer.status, answer.message = Status.OPTIMAL, "The optimality conditions hold."
-    answer.residuals["gap"] = result.residuals.get("gap", 0.0)

@@ -1,4 +1,4 @@
-"""Index arithmetic that the reductions share."""
+"""Index and matrix arithmetic that the reductions share."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,6 +8,7 @@ from blockpivot.solvers.presolve.program import Indices, ReductionError
 
 # A few gigabytes. Stopping with a reason is kinder than being killed for lack of memory.
 _MOST_ENTRIES = 2e8
+_DUST = 16 * np.finfo(float).eps
 
 
 def entries_of(matrix: Matrix, lines: Indices) -> Indices:
@@ -38,15 +39,31 @@ def scale_rows(matrix: Matrix, factors: Vector) -> Matrix:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def product(left: Matrix, right: Matrix) -> Matrix:
-    """Return left @ right, unless it would be too large to hold."""
+def require_room(left: Matrix, right: Matrix, share: float = 1.0) -> None:
+    """Raise unless left @ right fits in this share of the entries that a matrix may have."""
     rows, columns = left.shape[0], right.shape[1]
-    entries = float(rows) * columns
-    if entries > _MOST_ENTRIES and sp.issparse(left) and sp.issparse(right):
+    entries, room = float(rows) * columns, share * _MOST_ENTRIES
+    if entries > room and sp.issparse(left) and sp.issparse(right):
         reached = (left != 0) @ np.diff(right.tocsr().indptr).astype(float)
         entries = np.minimum(reached, columns).sum()
-    if entries > _MOST_ENTRIES:
+    if entries > room:
         raise ReductionError(
-            f"substituting the equalities would fill a matrix with up to {entries:.1e} entries"
+            f"substituting the equalities would fill a matrix with {entries:.0e} entries or more"
         )
-    return left @ right
+
+
+def clean_product(left: Matrix, right: Matrix, share: float = 1.0) -> Matrix:
+    """Return left @ right without dust, unless it would be too large to hold."""
+    require_room(left, right, share)
+    return without_dust(left @ right, abs(left) @ abs(right))
+
+
+def without_dust(sums: Matrix, terms: Matrix) -> Matrix:
+    """Return the sums, with zero wherever their terms cancel to rounding.
+
+    The solver takes its data at face value: to it, a curvature of 1e-17 that should be 0 gives an
+    unbounded problem an optimum. Entries that overflowed stay as they are.
+    """
+    if not sp.issparse(sums):
+        return np.where(abs(sums) < _DUST * terms, 0.0, sums)
+    return (sums - sums.multiply(abs(sums) < _DUST * terms)).tocsr()
