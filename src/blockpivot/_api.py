@@ -9,7 +9,8 @@ from blockpivot.models.inputs import MatrixLike
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.solvers.dispatch import run
-from blockpivot.solvers.settings import METHODS, Settings
+from blockpivot.solvers.methods import methods_for
+from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.small import solve_small
 
 
@@ -38,7 +39,7 @@ def solve(problem: Problem, **options: Any) -> Result:
 def methods(problem: Problem) -> list[str]:
     """Return the names that ``method=`` accepts for this problem."""
     _require_problem(problem)
-    return list(METHODS)
+    return methods_for(problem)
 
 
 def solve_lcp(

@@ -46,3 +46,25 @@ def load_lcp(name):
 
 def load_matrix(name):
     return sp.csr_array(scipy.io.mmread(_existing(DATA / "matrices" / f"{name}.mtx.gz")))
+
+
+def quadratic_programs(keep=lambda row: True):
+    return _references("maros_meszaros", keep)
+
+
+def load_qp(name):
+    """Return the arguments of solve_qp for a Maros-Meszaros problem, and its constant term."""
+    file = scipy.io.loadmat(_existing(DATA / "maros_meszaros" / f"{name}.mat"))
+    q, lower, upper = (file[key].astype(float).ravel() for key in "qlu")
+    lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
+    m = len(lower) - len(q)
+    arguments = {
+        "P": sp.csr_array(file["P"].astype(float)),
+        "q": q,
+        "A": sp.csr_array(file["A"].astype(float))[:m],
+        "row_lb": lower[:m],
+        "row_ub": upper[:m],
+        "lb": lower[m:],
+        "ub": upper[m:],
+    }
+    return arguments, float(file["r"].item())

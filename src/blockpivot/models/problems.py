@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blockpivot.models.inputs import (
+    Matrix,
     MatrixLike,
     Vector,
     as_bounds,
@@ -69,6 +70,16 @@ class QP:
         if self.A.shape[1] != n:
             raise ValueError(f"A must have {n} columns, but has shape {self.A.shape}")
         self.row_lb, self.row_ub = as_bounds(row_lb, row_ub, self.A.shape[0], "row_")
+
+    @staticmethod
+    def _of_checked(
+        P: Matrix, q: Vector, A: Matrix, row_lb: Vector, row_ub: Vector, lb: Vector, ub: Vector
+    ) -> "QP":
+        """Wrap arrays derived from a checked problem, without checking them again."""
+        problem = object.__new__(QP)
+        problem.P, problem.q, problem.A, problem.lb, problem.ub = P, q, A, lb, ub
+        problem.row_lb, problem.row_ub = row_lb, row_ub
+        return problem
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} with {len(self.lb)} variables and {len(self.row_lb)} rows>"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blockpivot.models.cases import Proof, proves_by_cases
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, Problem
 from blockpivot.models.status import Status
@@ -32,7 +33,8 @@ class Result:
     row_duals, bound_duals
         Shadow prices: gradient = A' row_duals + bound_duals, positive at a lower limit.
     certificate
-        If infeasible, a Farkas vector over the rows (None for crossed limits). If unbounded, a
+        If infeasible, a Farkas vector over the rows (None for crossed limits, or if an
+        enumeration proved it). If unbounded, a
         ray from x.
     residuals
         Relative errors at x: "primal" (limits), "dual" (the worst gradient entry) and "gap".
@@ -53,6 +55,7 @@ class Result:
     solve_time: float
     _problem: Problem
     _tol: float
+    _proof: Proof | None = None
 
     @property
     def w(self) -> Vector | None:
@@ -74,6 +77,8 @@ class Result:
             return is_solution(problem, x, self._tol, z)
         if crossed_limits(problem):
             return self.status == Status.INFEASIBLE
+        if self._proof and isinstance(problem, LCP):
+            return self.status == Status.INFEASIBLE and proves_by_cases(problem, self._proof)
         if self.certificate is None:
             return False
         if self.status == Status.INFEASIBLE and isinstance(problem, LCP | QP):

@@ -1,6 +1,8 @@
 """The optimality conditions of a QP with general rows, and its certificates of infeasibility."""
 
 import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
@@ -9,6 +11,12 @@ from blockpivot.models.problems import QP
 CERTIFICATE_TOLERANCE = 1e-11
 # Below this, terms have lost digits, so that a ratio to them means nothing.
 UNDERFLOW = 1e-280
+# Computed models hold limits such as 4e-16 where zero is meant, which can make them infeasible in
+# exact arithmetic. A row counts as empty if all its terms are below both of these: an absolute
+# size, and a share of the size that its neighbours suggest.
+_FAINT = 1e-10
+_DUST = 1e-12
+_NEIGHBOURHOOD = 20
 _EPSILON = np.finfo(float).eps
 
 
@@ -40,10 +48,29 @@ class RowConditions:
         if y is not None:
             target = np.where(y > 0, p.row_lb, np.where(y < 0, p.row_ub, target))
         inside = np.clip(x, p.lb, p.ub)
-        return max(
-            worst_ratio(values - target, terms + abs(target)),
-            worst_ratio(x - inside, abs(x) + abs(inside)),
-        )
+        misses, terms = abs(values - target), terms + abs(target)
+        faint = terms <= _FAINT
+        if (misses[faint] > _EPSILON * terms[faint]).any():
+            misses[faint & (terms <= _DUST * self._natural_sizes(x, terms, faint))] = 0
+        return max(worst_ratio(misses, terms), worst_ratio(x - inside, abs(x) + abs(inside)))
+
+    def _natural_sizes(self, x: Vector, terms: Vector, faint: NDArray[np.bool_]) -> Vector:
+        """Return how large each faint row would be if its variables were as large as they can be
+        without outweighing any other row that they are in. The units of neither matter.
+        """
+        entries = sp.coo_array(self._A_sizes)
+        stored = entries.data > 0
+        rows, columns, sizes = entries.row[stored], entries.col[stored], entries.data[stored]
+        known, natural = ~faint, np.where(faint, 0.0, terms)
+        for _ in range(_NEIGHBOURHOOD):
+            room, lit = np.full(len(x), np.inf), known[rows]
+            np.minimum.at(room, columns[lit], natural[rows[lit]] / sizes[lit])
+            room[np.isinf(room)] = 0
+            natural = np.where(known, natural, np.bincount(rows, sizes * room[columns], len(terms)))
+            if not (natural[~known] > 0).any():
+                break
+            known = natural > 0
+        return natural
 
     def measure(self, x: Vector, y: Vector, tol: float) -> tuple[bool, dict[str, float], Vector]:
         """Return whether (x, y) meets the first-order conditions, its residuals and bound duals."""
@@ -52,34 +79,38 @@ class RowConditions:
             gradient, terms = self.gradient(x, y)
             held = ((x <= p.lb) & (gradient > 0)) | ((x >= p.ub) & (gradient < 0))
             excess = np.where(held, 0.0, gradient)
+            gap, noise = self._gap(x, y, excess, terms)
             residuals = {
                 "primal": self.infeasibility(x, y),
                 "dual": worst_ratio(excess, terms),
-                "gap": self._gap(x, excess, terms),
+                "gap": gap + noise,
             }
         solved = (
             max(residuals["primal"], residuals["dual"]) <= tol
-            and residuals["gap"] <= np.sqrt(tol)
+            and gap <= tol + 10 * noise
+            and noise <= np.sqrt(tol)
             and bool(((p.lb <= x) & (x <= p.ub)).all())
         )
         return solved, residuals, gradient - excess if solved else gradient
 
-    def _gap(self, x: Vector, excess: Vector, terms: Vector) -> float:
-        """Return the objective's uncertainty, relative to the data that drive it.
+    def _gap(self, x: Vector, y: Vector, excess: Vector, terms: Vector) -> tuple[float, float]:
+        """Return the duality gap and its rounding error, relative to the objective's terms.
 
-        Huge values or duals along a null direction make every row's terms so large that anything
-        passes for rounding. This ratio is then near 1.
+        Large duals turn small violations into a wrong objective, which the gap shows. Huge values
+        or duals along a null direction let anything pass for rounding, which its error shows.
         """
         p = self.problem
         on_bound = np.where((x <= p.lb) | (x >= p.ub), x, 0.0)
         drive = abs(x) @ (abs(p.q) + self._P_sizes @ abs(on_bound)) + abs(x @ (p.P @ x))
         if not np.isfinite(drive):
-            return np.inf
-        noise = _EPSILON * np.linalg.norm((x - on_bound) * terms)
+            return np.inf, np.inf
+        values, row_terms = self.activity(x)
+        gap = x @ excess + y @ (values - np.where(y > 0, p.row_lb, np.where(y < 0, p.row_ub, 0.0)))
+        noise = np.linalg.norm((x - on_bound) * terms) + np.linalg.norm(y * row_terms)
         # An objective that is zero to rounding has no size of its own to be compared with.
         if drive <= 100 * _EPSILON * (abs(x) @ (self._P_sizes @ abs(x))) and not (p.q @ x):
-            return 0.0
-        return float((abs(x @ excess) + noise) / drive)
+            return 0.0, 0.0
+        return float(abs(gap) / drive), float(_EPSILON * noise / drive)
 
 
 def measure_rows(

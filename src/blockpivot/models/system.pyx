@@ -131,6 +131,7 @@ cdef class NormalSystem(BoxSystem):
     cdef void find_diagonal(self) noexcept nogil:
         cdef const double* row
         cdef int i, p
+        memset(self.diagonal, 0, self.n * sizeof(double))
         for i in range(self.rows.count):
             if self.rows.starts == NULL:
                 row = self.rows.values + <size_t> i * self.n

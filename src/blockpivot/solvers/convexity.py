@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, as_matrix
-from blockpivot.models.problems import QP
+from blockpivot.models.problems import LCP, QP, Problem
 from blockpivot.models.scans import is_diagonally_dominant
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
@@ -12,6 +12,24 @@ from blockpivot.solvers.linalg.free_block import FreeBlock
 
 # Scaled to a unit diagonal, a computed semidefinite matrix has eigenvalues down to about this.
 _ROUNDING = 1e-11
+
+
+class Convexity:
+    """Whether a problem is convex, or an LCP monotone: found out when first asked, and only once."""
+
+    __slots__ = ("_known", "_problem")
+
+    def __init__(self, problem: Problem, known: bool | None = None) -> None:
+        self._problem, self._known = problem, known
+
+    def holds(self, block: FreeBlock | None = None) -> bool:
+        if self._known is None:
+            p = self._problem
+            if isinstance(p, LCP):
+                self._known = is_convex(QP(p.M + p.M.T, p.q, lb=p.lb, ub=p.ub))
+            else:
+                self._known = not isinstance(p, QP) or is_convex(p, block)
+        return self._known
 
 
 def is_convex(problem: QP, block: FreeBlock | None = None) -> bool:

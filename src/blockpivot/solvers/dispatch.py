@@ -1,17 +1,20 @@
 """Run the chosen method on a problem, and hand its claims to the referee."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from blockpivot.models.inputs import Vector, as_columns, as_vector
-from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
+from blockpivot.models.problems import LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
-from blockpivot.models.verification import crossed_limits, has_rows, system_of
+from blockpivot.models.verification import crossed_limits, has_rows
 from blockpivot.solvers.budget import Budget
-from blockpivot.solvers.pivoting.engine import lemke_claim, pivot_claims
-from blockpivot.solvers.pivoting.least_squares import Design, gram_matrix
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.methods import METHODS, Method, methods_for
+from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.referee import judge, without_point
 from blockpivot.solvers.settings import Settings
 
@@ -19,18 +22,25 @@ from blockpivot.solvers.settings import Settings
 def run(problem: Problem, settings: Settings) -> Result:
     """Solve a problem and return a verified result."""
     budget = Budget(settings.time_limit, settings.max_iter, settings.log)
-    start = None if settings.warm_start is None else _starting_point(problem, settings.warm_start)
+    job = Job(problem, settings.tol, budget, Convexity(problem, settings.convex))
+    if settings.warm_start is not None:
+        job.start = _starting_point(problem, settings.warm_start)
+        job.row_duals = _starting_duals(problem, settings.warm_start)
+    method = METHODS[settings.method]
+    if not method.accepts(problem, job.convexity):
+        raise ValueError(
+            f"method {settings.method!r} needs {method.scope}; "
+            f"for this problem choose from {', '.join(methods_for(problem))}"
+        )
     if settings.log:
         settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
 
     if crossed := crossed_limits(problem):
-        result = without_point(
-            problem, Status.INFEASIBLE, crossed, "presolve", settings.tol, budget
-        )
+        result = without_point(job, Status.INFEASIBLE, crossed, "presolve")
     elif isinstance(problem, LeastSquares) and problem.d.ndim == 2:
-        result = _run_columns(problem, start, settings, budget)
+        result = _run_columns(job, method)
     else:
-        result = _run_one(problem, start, settings, budget)
+        result = judge(job, method.claims)
 
     if settings.log:
         settings.log(
@@ -40,38 +50,18 @@ def run(problem: Problem, settings: Settings) -> Result:
     return result
 
 
-def _run_one(
-    problem: Problem,
-    start: Vector | None,
-    settings: Settings,
-    budget: Budget,
-    design: Design | None = None,
-) -> Result:
-    if has_rows(problem):
-        raise NotImplementedError("A: general rows are not supported yet")
-    system, tol = system_of(problem), settings.tol
-    if settings.method == "lemke":
-        claims = (lemke_claim(_as_lcp(problem), budget, tol, point) for point in [start])
-        return judge(problem, claims, tol, budget)
-    if isinstance(problem, LeastSquares):
-        design = design or Design(problem.C)
-        return judge(problem, design.claims(system, start, tol, budget), tol, budget)
-    return judge(problem, pivot_claims(problem, system, start, tol, budget), tol, budget)
-
-
-def _run_columns(
-    problem: LeastSquares, start: Vector | None, settings: Settings, budget: Budget
-) -> Result:
+def _run_columns(job: Job, method: Method) -> Result:
     """Solve for each column of d on one factorization, and report the first that falls short."""
-    design = Design(problem.C)
+    problem, start, budget = job.problem, job.start, job.budget
+    job.design = Design(problem.C)
     shape = (len(problem.lb), problem.d.shape[1])
     x, duals = np.full(shape, np.nan), np.full(shape, np.nan)
     message = "The optimality conditions hold for every column."
-    total = without_point(problem, Status.OPTIMAL, message, "block_pivoting", settings.tol, budget)
+    total = without_point(job, Status.OPTIMAL, message, "block_pivoting")
     objective = 0.0
     for k in range(shape[1]):
         guess = None if start is None else np.ascontiguousarray(start[:, k])
-        one = _run_one(problem._column(k), guess, settings, budget, design)
+        one = judge(replace(job, problem=problem._column(k), start=guess), method.claims)
         x[:, k], duals[:, k] = one.x, one.bound_duals
         objective += np.nan if one.objective is None else one.objective
         for name, value in one.residuals.items():
@@ -85,12 +75,11 @@ def _run_columns(
     return total
 
 
-def _as_lcp(problem: Problem) -> LCP:
-    if isinstance(problem, LCP):
-        return problem
-    if isinstance(problem, QP):
-        return LCP(problem.P, problem.q, lb=problem.lb, ub=problem.ub)
-    return LCP(gram_matrix(problem.C), -(problem.d @ problem.C), lb=problem.lb, ub=problem.ub)
+def _starting_duals(problem: Problem, warm_start: Any) -> Vector | None:
+    duals = getattr(warm_start, "row_duals", None)
+    if duals is None or not has_rows(problem):
+        return None
+    return as_vector("warm_start.row_duals", duals, len(problem.row_lb))
 
 
 def _starting_point(problem: Problem, warm_start: Any) -> Vector | None:

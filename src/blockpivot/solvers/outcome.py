@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from blockpivot.models.cases import Proof
 from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.linalg.free_block import FreeBlock
@@ -15,6 +16,7 @@ class Outcome:
     INFEASIBLE says that `ray` is a Farkas vector, and UNBOUNDED that it is a ray from x; for a QP
     without rows the two are the same. With any other status, x is the best point inside the
     bounds, if there is one.
+    An enumeration has a `proof` in place of the Farkas vector.
     `block` is a factorization of the problem's matrix that the convexity check may reuse.
     """
 
@@ -25,3 +27,4 @@ class Outcome:
     block: FreeBlock | None = None
     method: str = ""
     row_duals: Vector | None = None
+    proof: Proof | None = None

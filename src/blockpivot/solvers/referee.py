@@ -6,6 +6,7 @@ from math import inf
 
 import numpy as np
 
+from blockpivot.models.cases import proves_by_cases
 from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
@@ -19,17 +20,17 @@ from blockpivot.models.verification import (
     proves_unbounded,
     system_of,
 )
-from blockpivot.solvers.budget import Budget
-from blockpivot.solvers.convexity import is_convex
+from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
 
 NO_ROWS = np.empty(0)
 LCP_SOLVED = "The complementarity conditions hold."
 _NAMED_ROWS = 8
+_WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 _MESSAGES = {
     Status.OPTIMAL: "The optimality conditions hold.",
     Status.LOCALLY_OPTIMAL: "The first-order conditions hold, but P is not positive semidefinite.",
-    Status.INFEASIBLE: "There is no solution.",
+    Status.INFEASIBLE: "There is no solution: every case of the pairs is infeasible.",
     Status.UNBOUNDED: "The objective falls without limit along the certificate; add bounds.",
     Status.INACCURATE: (
         "The best point misses the tolerance; see the residuals. The problem is singular or very "
@@ -42,24 +43,27 @@ _MESSAGES = {
 }
 
 
-def judge(problem: Problem, claims: Iterator[Outcome], tol: float, budget: Budget) -> Result:
+# Methods meet overflow and NaN on their way to a breakdown, and test for them.
+@np.errstate(all="ignore")
+def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
     """Return the first claim that verifies, or else the best point with the reason for stopping."""
-    check = _checker(problem, tol)
-    best: tuple[Vector, Vector] | None = None
-    least_error = inf
-    claim = None
-    near_miss = False
+    problem, budget = job.problem, job.budget
+    check = _checker(problem, job.tol)
+    best = np.clip(0.0, problem.lb, problem.ub), _row_duals(problem, None)
+    least_error, near_miss = inf, False
+    name, message = "", ""
     try:
-        for claim in claims:
-            if claim.ray is not None and (proved := _proved(problem, claim, tol, budget)):
+        for claim in method(job):
+            name, message = claim.method, claim.message or message
+            if proved := _proved(job, claim):
                 return proved
             if claim.x is not None:
                 y = _row_duals(problem, claim.row_duals)
                 solved, residuals, duals = check(claim.x, y)
                 if solved:
-                    return _solved(problem, claim, residuals, y, duals, tol, budget)
-                error = max(residuals.values())
-                if best is None or error < least_error:
+                    return _solved(job, claim, residuals, y, duals)
+                error = min(max(residuals.values()), _WORST_ERROR)
+                if error <= least_error and np.isfinite(claim.x).all():
                     best, least_error = (claim.x.copy(), y), error
                 near_miss |= claim.status in (Status.OPTIMAL, Status.INACCURATE)
             if budget.stopped:
@@ -68,10 +72,10 @@ def judge(problem: Problem, claims: Iterator[Outcome], tol: float, budget: Budge
         budget.interrupt()
 
     status = budget.stopped or (Status.INACCURATE if near_miss else Status.FAILED)
-    message = (status == Status.FAILED and claim and claim.message) or _MESSAGES[status]
-    method = (claim and claim.method) or "block_pivoting"
-    result = without_point(problem, status, message, method, tol, budget)
-    x, y = best or (np.clip(0.0, problem.lb, problem.ub), _row_duals(problem, None))
+    result = without_point(
+        job, status, (status == Status.FAILED and message) or _MESSAGES[status], name
+    )
+    x, y = best
     _, result.residuals, result.bound_duals = check(x, y)
     result.x, result.objective, result.row_duals = x, objective_at(problem, x), y
     return result
@@ -92,55 +96,48 @@ def _row_duals(problem: Problem, claimed: Vector | None) -> Vector:
     return np.zeros(len(problem.row_lb)) if claimed is None else claimed
 
 
-def without_point(
-    problem: Problem, status: Status, message: str, method: str, tol: float, budget: Budget
-) -> Result:
+def without_point(job: Job, status: Status, message: str, method: str) -> Result:
     return Result(
-        status, message, None, None, None, None, None, {}, method,
-        budget.iterations, budget.elapsed(), problem, tol,
+        status, message, None, None, None, None, None, {}, method or "block_pivoting",
+        job.budget.iterations, job.budget.elapsed(), job.problem, job.tol,
     )  # fmt: skip
 
 
 def _solved(
-    problem: Problem,
-    claim: Outcome,
-    residuals: dict[str, float],
-    row_duals: Vector,
-    duals: Vector,
-    tol: float,
-    budget: Budget,
+    job: Job, claim: Outcome, residuals: dict[str, float], row_duals: Vector, duals: Vector
 ) -> Result:
     assert claim.x is not None
-    status, message, objective = Status.OPTIMAL, LCP_SOLVED, None
-    if not isinstance(problem, LCP):
-        if isinstance(problem, QP) and not is_convex(problem, claim.block):
+    status, message = Status.OPTIMAL, LCP_SOLVED
+    if not isinstance(job.problem, LCP):
+        if not job.convexity.holds(claim.block):
             status = Status.LOCALLY_OPTIMAL
-        message, objective = _MESSAGES[status], objective_at(problem, claim.x)
-    return Result(
-        status, message, claim.x, objective, row_duals, duals, None, residuals,
-        claim.method or "block_pivoting", budget.iterations, budget.elapsed(), problem, tol,
-    )  # fmt: skip
+        message = _MESSAGES[status]
+    result = without_point(job, status, message, claim.method)
+    result.x, result.objective = claim.x, objective_at(job.problem, claim.x)
+    result.row_duals, result.bound_duals, result.residuals = row_duals, duals, residuals
+    return result
 
 
-def _proved(problem: Problem, claim: Outcome, tol: float, budget: Budget) -> Result | None:
-    """Return the result that the claim's ray proves, if it proves any."""
-    assert claim.ray is not None
-    if isinstance(problem, LeastSquares):
+def _proved(job: Job, claim: Outcome) -> Result | None:
+    """Return the result that the claim's ray or enumeration proves, if it proves any."""
+    problem = job.problem
+    if claim.proof and isinstance(problem, LCP) and proves_by_cases(problem, claim.proof):
+        result = without_point(job, Status.INFEASIBLE, _MESSAGES[Status.INFEASIBLE], claim.method)
+        result._proof = claim.proof
+        return result
+    if claim.ray is None or isinstance(problem, LeastSquares):
         return None
     if isinstance(problem, QP) and (claim.status == Status.UNBOUNDED or not has_rows(problem)):
-        status, proved = Status.UNBOUNDED, proves_unbounded(problem, claim.ray, claim.x, tol)
-    else:
-        status, proved = Status.INFEASIBLE, proves_infeasible(problem, claim.ray)
-    if not proved:
-        return None
-    method = claim.method or "block_pivoting"
-    result = without_point(problem, status, _MESSAGES[status], method, tol, budget)
-    result.certificate = claim.ray
-    if status == Status.INFEASIBLE:
-        result.message = _conflict(problem, claim.ray)
-    if status == Status.UNBOUNDED:
+        if not proves_unbounded(problem, claim.ray, claim.x, job.tol):
+            return None
+        result = without_point(job, Status.UNBOUNDED, _MESSAGES[Status.UNBOUNDED], claim.method)
         result.x = np.clip(0.0 if claim.x is None else claim.x, problem.lb, problem.ub)
         result.objective = -inf
+    elif proves_infeasible(problem, claim.ray):
+        result = without_point(job, Status.INFEASIBLE, _conflict(problem, claim.ray), claim.method)
+    else:
+        return None
+    result.certificate = claim.ray
     return result
 
 

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockpivot.models.result import Result
-
-METHODS = ("auto", "block_pivoting", "lemke")
+from blockpivot.solvers.methods import METHODS
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
@@ -25,6 +24,8 @@ class Settings:
     warm_start: Result | ArrayLike | None = None
     verbose: bool = False
     log: Callable[[str], None] | None = field(default=None, metadata={"internal": True})
+    convex: bool | None = field(default=None, metadata={"internal": True})
+    """Set by a caller that has already proved the objective convex."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in METHODS:

@@ -74,7 +74,7 @@ def solve_small(M, q, lb, ub, dict options):
     problem = _assemble(LCP, LCP_SLOTS, (M, q, lb, ub))
     return _assemble(Result, RESULT_SLOTS, (
         OPTIMAL, LCP_SOLVED, it.point, None, NO_ROWS, w, None, residuals, "block_pivoting",
-        budget.iterations, budget.elapsed(), problem, TOL,
+        budget.iterations, budget.elapsed(), problem, TOL, None,
     ))
 
 

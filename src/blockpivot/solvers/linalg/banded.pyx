@@ -55,6 +55,10 @@ cdef class BandedLDL(FreeBlock):
         self.current = self.n
         return True
 
+    cdef void forget(self) noexcept nogil:
+        self.current = 0
+        self.system.find_diagonal()
+
     cdef bint _append(self, int i) noexcept nogil:
         cdef const Rows* rows = &self.system.rows
         cdef Py_ssize_t p, k, t, r = self.size, width = self.width

@@ -125,6 +125,7 @@ cdef class DenseLDL(FreeBlock):
 
     cdef void forget(self) noexcept nogil:
         self._truncate(0)
+        self.system.find_diagonal()
 
     cdef void _truncate(self, int size) noexcept nogil:
         while self.size > size:

@@ -27,7 +27,11 @@ cdef class FreeBlock(Arena):
             raise NotImplementedError
 
     cdef void forget(self) noexcept nogil:
-        """Make the next `set_free` start afresh, to shed the rounding of many updates."""
+        """Make the next `set_free` start afresh from the values of the matrix."""
+
+    def reload(self):
+        """Take note that the values of the matrix, but not its pattern, were changed in place."""
+        self.forget()
 
     def factor(self, free):
         """Factor the block of a boolean mask; return the mask accepted, or None if singular."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from libc.float cimport DBL_MIN
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, copysign, fabs
 from libc.string cimport memset
 
 from blockpivot.models.memory cimport doubles_of, ints_of
@@ -101,9 +101,8 @@ cdef class SupernodalLDL(FreeBlock):
         self.packed = self.doubles(widest * max(widest, PANEL_BLOCK))
         self.block = self.doubles(<size_t> widest * structure.tallest)
 
-        sides = 1.0 if signs is None else np.sign(signs)
-        floors = sides * np.maximum(zero_pivot() * abs(matrix.diagonal()), DBL_MIN)
-        cdef const double* by_variable = doubles_of(floors)
+        sides = np.ones(n) if signs is None else np.ascontiguousarray(signs, dtype=float)
+        cdef const double* by_variable = doubles_of(sides)
         for s in range(n):
             self.floors[s] = by_variable[self.order[s]]
         self._estimate_costs()
@@ -130,7 +129,15 @@ cdef class SupernodalLDL(FreeBlock):
         return 0
 
     cdef void forget(self) noexcept nogil:
+        cdef int j, p, variable
+        cdef double floor
         memset(self.stale, True, self.structure.count)
+        for j in range(self.n):
+            variable, floor = self.order[j], DBL_MIN
+            for p in range(self.starts[variable], self.starts[variable + 1]):
+                if self.columns[p] == variable:
+                    floor = max(floor, zero_pivot() * fabs(self.values[p]))
+            self.floors[j] = copysign(floor, self.floors[j])
 
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
         cdef int j, k, s, count = 0

@@ -4,13 +4,17 @@ Each function yields claims. The dispatcher stops at the first that it can verif
 after a `yield` is the fallback for it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+
+import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.allowance import allowance
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_ray
 from blockpivot.solvers.iterative.sweeps import sweep
@@ -21,6 +25,10 @@ from blockpivot.solvers.pivoting.descent import descend
 from blockpivot.solvers.pivoting.iterate import Ending, Iterate
 from blockpivot.solvers.pivoting.lemke import lemke
 
+# Pivots that cost about as much as the interior point method: some tens of factorizations, and
+# its fixed cost, which is that of passing over this many matrix entries.
+_LEAST_TURN = 60
+_TURN_ENTRIES = 1_000_000
 # Lemke's first turn, in pivots for each pivot of patience that block pivoting had.
 _LEMKE_TURN = 50
 # Pivots that Lemke gets, as a second opinion on a QP, after the descent rule has failed.
@@ -31,12 +39,18 @@ _OPTIMAL = Status.OPTIMAL
 
 
 def pivot_claims(
-    problem: LCP | QP, system: BoxSystem, start: Vector | None, tol: float, budget: Budget
+    problem: LCP | QP,
+    start: Vector | None,
+    tol: float,
+    budget: Budget,
+    on_stall: Callable[[bool], Iterator[Outcome]] | None = None,
 ) -> Iterator[Outcome]:
-    """Guess the active set by sweeps, exchange in blocks, and fall back on a finite rule."""
-    matrix = in_best_storage(system.matrix)
-    if matrix is not system.matrix:
-        system = BoxSystem(matrix, system.vector, system.lb, system.ub)
+    """Guess the active set by sweeps, exchange in blocks, and fall back on a finite rule.
+
+    `on_stall(symmetric)` runs another method once pivots have cost about as much as it would.
+    """
+    matrix = in_best_storage(problem.M if isinstance(problem, LCP) else problem.P)
+    system = BoxSystem(matrix, problem.q, problem.lb, problem.ub)
     symmetric = isinstance(problem, QP) or find_asymmetry(matrix, SYMMETRY_TOLERANCE) is None
     it = Iterate(system, start, tol, budget)
     if (start is not None and it.settle()) or solved_by_sweeps(it, system, symmetric, budget):
@@ -44,15 +58,26 @@ def pivot_claims(
         it.restart()
 
     it.block = free_block(system, symmetric)
-    ending = block_pivots(it, PATIENCE)
-    if ending == _SOLVED:
-        yield Outcome(_OPTIMAL, it.point, None, "", it.block)
-        it.restart()
+    dense = isinstance(matrix, np.ndarray)
+    turn = _LEAST_TURN + (2 * system.n if dense else _TURN_ENTRIES // (matrix.nnz + 1))
+    with allowance(budget, turn) if on_stall else nullcontext():
+        ending = block_pivots(it, PATIENCE)
+        if ending == _SOLVED:
+            yield Outcome(_OPTIMAL, it.point, None, "", it.block)
+            it.restart()
+        if symmetric:
+            yield from descent_claims(problem, it, budget)
+        cut_short = budget.iterations >= budget.pause_at
+    if on_stall:
+        yield Outcome(Status.FAILED, it.point)
+        yield from on_stall(symmetric)
     if symmetric:
-        yield from descent_claims(problem, it, budget)
+        if cut_short:
+            yield from descent_claims(problem, it, budget)
         if isinstance(problem, QP):
-            budget.pause_at = budget.iterations + _SECOND_OPINION
-            yield lemke_claim(LCP(matrix, problem.q, lb=problem.lb, ub=problem.ub), budget, tol)
+            conditions = LCP(matrix, problem.q, lb=problem.lb, ub=problem.ub)
+            with allowance(budget, _SECOND_OPINION):
+                yield lemke_claim(conditions, budget, tol)
             return
         # The matrix may be indefinite, and then the pivots that LDL' rejects are needed.
         it.restart()
@@ -87,7 +112,8 @@ def descent_claims(problem: LCP | QP | None, it: Iterate, budget: Budget) -> Ite
     if ending == Ending.RAY:
         yield Outcome(Status.INFEASIBLE, it.point, rays[0])
     else:
-        status = _OPTIMAL if ending == _SOLVED else budget.stopped or Status.INACCURATE
+        status = Status.FAILED if ending == Ending.STOPPED else Status.INACCURATE
+        status = _OPTIMAL if ending == _SOLVED else status
         yield Outcome(status, it.point, block=it.block)
 
 
@@ -109,15 +135,13 @@ def _take_turns(
     patience = PATIENCE
     while True:
         yield Outcome(budget.stopped or Status.FAILED, it.point)
-        unlimited = budget.pause_at
-        if ending == Ending.STALLED:
-            budget.pause_at = budget.iterations + _LEMKE_TURN * patience + 2 * it.system.n
-        start = it.point.copy() if ending != Ending.SINGULAR else None
-        outcome = lemke_claim(problem, budget, tol, start)
-        paused = budget.iterations >= budget.pause_at
-        budget.pause_at = unlimited
+        regular = ending in (Ending.STALLED, Ending.STOPPED)
+        turn = _LEMKE_TURN * patience + 2 * it.system.n
+        with allowance(budget, turn) if regular else nullcontext():
+            outcome = lemke_claim(problem, budget, tol, it.point.copy() if regular else None)
+            paused = budget.iterations >= budget.pause_at
         yield outcome
-        if not paused:
+        if not paused or budget.iterations >= budget.pause_at:
             return
         patience *= 4
         ending = block_pivots(it, patience)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
+from blockpivot.models.problems import LeastSquares
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem, NormalSystem
 from blockpivot.solvers.budget import Budget
@@ -39,10 +40,9 @@ class Design:
         self._block: FreeBlock | None = None
 
     def claims(
-        self, system: BoxSystem, start: Vector | None, tol: float, budget: Budget
+        self, problem: LeastSquares, start: Vector | None, tol: float, budget: Budget
     ) -> Iterator[Outcome]:
-        if self.C is not system.matrix:
-            system = NormalSystem(self.C, system.vector, system.lb, system.ub)
+        system = NormalSystem(self.C, problem.d, problem.lb, problem.ub)
         it = Iterate(system, start, tol, budget)
         squared = None
         if self.gram is not None:

@@ -1,0 +1,92 @@
+"""What the benchmarks share: the public data, timing in a child process, and Markdown tables."""
+
+import multiprocessing
+import os
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+# The loaders and generators of the tests serve here too.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+
+REPEAT_SECONDS = 0.4
+LEAST_RUNS = 3
+
+
+@dataclass
+class Timing:
+    seconds: float
+    answer: object = None
+    """None if the run was stopped or raised."""
+
+
+def best_time(call):
+    """Return the best time of a call, repeated while it is quick, and its answer."""
+    times = []
+    while sum(times) < REPEAT_SECONDS or (len(times) < LEAST_RUNS and sum(times) < 3):
+        start = time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - start)
+    return Timing(min(times), answer)
+
+
+def timed_in_child(prepare, limit):
+    """Time `prepare()()` in a forked process, since not every solver heeds its own limit.
+
+    `prepare` converts the data to the solver's format, and is not timed.
+    """
+    ours, theirs = multiprocessing.Pipe()
+
+    def work():
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        call = prepare()
+        theirs.send("ready")
+        start = time.perf_counter()
+        try:
+            first = call()
+        except Exception:
+            first = None
+        seconds = time.perf_counter() - start
+        theirs.send(Timing(seconds, first))
+        theirs.send(
+            min(seconds, best_time(call).seconds) if first is not None and seconds < 1 else seconds
+        )
+
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start()
+    theirs.close()
+    try:
+        ours.recv()
+        if not ours.poll(limit):
+            return Timing(limit)
+        timing = ours.recv()
+        timing.seconds = ours.recv()
+        return timing
+    except EOFError:
+        return Timing(limit)
+    finally:
+        child.kill()
+        child.join()
+
+
+def geometric_mean(values, shift=0.0):
+    return float(np.exp(np.mean(np.log(np.asarray(values) + shift))) - shift)
+
+
+def duration(seconds):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("us", 1e-6)):
+        if seconds >= size * 0.9995:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.1e} s"
+
+
+def header(*names):
+    row(*names)
+    print("|---" * len(names) + "|")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

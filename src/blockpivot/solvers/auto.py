@@ -1,0 +1,126 @@
+"""The order in which `auto` tries the methods. Each goes on only if no claim before it verified."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.cases import relaxation
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import LCP, QP, LeastSquares
+from blockpivot.models.verification import has_rows
+from blockpivot.solvers.allowance import allowance
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.interior.method import InteriorPoint
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.nonmonotone.enumeration import enumeration_claims
+from blockpivot.solvers.nonmonotone.newton import newton_claims
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.pivoting.engine import pivot_claims
+from blockpivot.solvers.pivoting.few_rows import few_row_claims, has_few_rows
+from blockpivot.solvers.pivoting.least_squares import Design
+from blockpivot.solvers.presolve.rows import presolved_claims
+from blockpivot.solvers.reformulations import certificate_claims, through_lcp
+from blockpivot.solvers.simplex.method import Simplex
+
+# Up to this order, Lemke's method ends before the interior point or Newton method is set up.
+_SMALL = 60
+# Above this many rows, an LP is solved sooner by the interior point method.
+_SIMPLEX_ROWS = 1500
+# Simplex pivots, and nodes, that the last resort gets before `auto` gives up.
+_ENUMERATION_PIVOTS = 100_000
+
+
+def auto_claims(job: Job) -> Iterator[Outcome]:
+    problem = job.problem
+    if isinstance(problem, LeastSquares):
+        job.design = job.design or Design(problem.C)
+        return job.design.claims(problem, job.start, job.tol, job.budget)
+    if has_rows(problem):
+        return presolved_claims(job, _program_claims)
+    return _box_claims(job, problem, job.start)
+
+
+def interior_claims(job: Job, problem: LCP | QP, symmetric: bool = True) -> Iterator[Outcome]:
+    """Follow the central path; failing that, look for a certificate, and then scale differently."""
+    tol, budget = job.tol, job.budget
+    method = InteriorPoint(problem, tol, symmetric)
+    if job.start is not None and job.row_duals is not None and has_rows(problem):
+        yield from method.warm_claims(job.start, job.row_duals, budget, "block_pivoting")
+    yield from method.claims(budget)
+    yield from certificate_claims(
+        relaxation(problem) if isinstance(problem, LCP) else problem, tol, budget
+    )
+    yield from InteriorPoint(problem, tol, symmetric, alternative=True).claims(budget)
+
+
+def simplex_claims(job: Job, problem: QP) -> Iterator[Outcome]:
+    for alternative in (False, True):
+        simplex = Simplex(problem, job.tol, alternative)
+        warm = job.start is not None and not alternative
+        if warm:
+            simplex.crash(job.start, job.row_duals)
+        yield from simplex.claims(job.budget)
+
+
+def is_linear(problem: QP) -> bool:
+    return not (problem.P.count_nonzero() if sp.issparse(problem.P) else problem.P.any())
+
+
+def _box_claims(job: Job, problem: LCP | QP, start: Vector | None) -> Iterator[Outcome]:
+    large = len(problem.q) > _SMALL
+
+    def on_stall(symmetric: bool) -> Iterator[Outcome]:
+        if large and problem is job.problem and job.convexity.holds():
+            yield from InteriorPoint(problem, job.tol, symmetric).claims(job.budget)
+        elif large and isinstance(problem, LCP):
+            yield from newton_claims(problem, start, job.tol, job.budget)
+
+    yield from pivot_claims(problem, start, job.tol, job.budget, on_stall)
+    if isinstance(problem, LCP):
+        if not large:
+            yield from newton_claims(problem, start, job.tol, job.budget)
+        yield from _within(
+            job.budget, _ENUMERATION_PIVOTS, enumeration_claims(problem, job.tol, job.budget)
+        )
+
+
+def _program_claims(job: Job) -> Iterator[Outcome]:
+    problem, tol, budget = job.problem, job.tol, job.budget
+    assert isinstance(problem, QP)
+    if not len(problem.row_lb):
+        yield from _box_claims(job, problem, job.start)
+    elif is_linear(problem):
+        yield from _linear_claims(job, problem)
+    elif job.convexity.holds():
+        if has_few_rows(problem):
+            pivots = few_row_claims(problem, job.start, job.row_duals, tol, budget)
+            yield from _within(budget, 100 + 2 * len(problem.q), pivots)
+        yield from interior_claims(job, problem)
+        yield from through_lcp(problem, None, tol, lambda lcp, _: _second_opinion(job, lcp))
+    else:
+        yield from certificate_claims(problem, tol, budget)
+        yield from through_lcp(problem, job.start, tol, lambda lcp, x: _box_claims(job, lcp, x))
+
+
+def _linear_claims(job: Job, problem: QP) -> Iterator[Outcome]:
+    if len(problem.row_lb) <= _SIMPLEX_ROWS or job.start is not None:
+        yield from simplex_claims(job, problem)
+        yield from InteriorPoint(problem, job.tol).claims(job.budget)
+        return
+    for claim in InteriorPoint(problem, job.tol).claims(job.budget):
+        yield claim
+        if claim.status != "failed" and np.isfinite(claim.x).all():
+            job.start, job.row_duals = claim.x, claim.row_duals
+    yield from simplex_claims(job, problem)
+
+
+def _second_opinion(job: Job, conditions: LCP) -> Iterator[Outcome]:
+    """Give Lemke's method a try where it cannot take long."""
+    if len(conditions.q) <= 10 * _SMALL:
+        yield from pivot_claims(conditions, None, job.tol, job.budget)
+
+
+def _within(budget: Budget, pivots: int, claims: Iterator[Outcome]) -> Iterator[Outcome]:
+    with allowance(budget, pivots):
+        yield from claims

@@ -1,0 +1,23 @@
+"""What a method is given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from blockpivot.models.inputs import Vector
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.pivoting.least_squares import Design
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    """A problem with one right-hand side, where to start, and what is known about its matrix."""
+
+    problem: Any
+    """Of a class that the method accepts."""
+    tol: float
+    budget: Budget
+    convexity: Convexity
+    start: Vector | None = None
+    row_duals: Vector | None = None
+    design: Design | None = None

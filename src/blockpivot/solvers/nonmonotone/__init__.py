@@ -1,0 +1,1 @@
+"""Methods for LCPs whose matrix is neither monotone nor a P-matrix."""

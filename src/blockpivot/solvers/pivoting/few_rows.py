@@ -1,0 +1,85 @@
+"""Block pivoting for a dense convex QP with a few rows, such as a portfolio or an SVM dual.
+
+Source: the method of multipliers (Hestenes, 1969), with the rows in the objective and each
+subproblem solved on the bounds alone. Departure: the multipliers take Newton steps through the
+subproblem's own factor, so they are exact as soon as the active set is right.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import QP
+from blockpivot.models.rows import RowConditions
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.iterative.sweeps import sweep
+from blockpivot.solvers.linalg.backends import in_best_storage
+from blockpivot.solvers.linalg.dense_ldl import DenseLDL
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
+from blockpivot.solvers.pivoting.descent import descend
+from blockpivot.solvers.pivoting.iterate import Ending, Iterate
+
+MOST_ROWS = 20
+_ALWAYS_DENSE = 200
+_ROUNDS = 25
+_ROUNDING = 1e-13
+
+
+def has_few_rows(problem: QP) -> bool:
+    """Tell whether the rows are few and the Hessian is dense, or small enough to be made so."""
+    return len(problem.row_lb) <= MOST_ROWS and (
+        len(problem.q) <= _ALWAYS_DENSE or isinstance(in_best_storage(problem.P), np.ndarray)
+    )
+
+
+def few_row_claims(
+    problem: QP, start: Vector | None, duals: Vector | None, tol: float, budget: Budget
+) -> Iterator[Outcome]:
+    """Yield a solution if the multipliers settle, and otherwise nothing."""
+    P, A = (m.toarray() if sp.issparse(m) else m for m in (problem.P, problem.A))
+    m, n = A.shape
+    # Each row is Ax - s = 0 with a bounded s, and adds as much to the diagonal as P has there.
+    rows = np.hstack([A, -np.eye(m)])
+    penalties = np.maximum(abs(np.sign(A)) @ P.diagonal(), 1e-300) / np.maximum(
+        (A * A).sum(1), 1e-300
+    )
+    H = rows.T @ (penalties[:, None] * rows)
+    H[:n, :n] += P
+    lb, ub = np.append(problem.lb, problem.row_lb), np.append(problem.ub, problem.row_ub)
+    gradient, q = np.append(problem.q, np.zeros(m)), np.zeros(n + m)
+    system = BoxSystem(H, q, lb, ub)
+    it = Iterate(system, None if start is None else np.append(start, A @ start), tol, budget)
+    it.block = DenseLDL(system)
+    conditions = RowConditions(problem)
+
+    y, fallback, least = np.zeros(m) if duals is None else duals, None, np.inf
+    for round_ in range(_ROUNDS):
+        q[:] = gradient - y @ rows
+        if not round_:
+            sweep(system, it.point, True, budget)
+        if block_pivots(it, PATIENCE) != Ending.SOLVED and (
+            descend(it, lambda ray: True) != Ending.SOLVED
+        ):
+            return
+        x, slacks = it.point[:n], it.point[n:]
+        miss = rows @ it.point
+        prices = y - penalties * miss
+        if (abs(miss) <= _ROUNDING * (abs(rows) @ abs(it.point))).all():
+            active = np.where(prices > 0, slacks == problem.row_lb, slacks == problem.row_ub)
+            if conditions.measure(x, prices * active, tol)[0]:
+                yield Outcome(Status.OPTIMAL, x.copy(), row_duals=prices * active)
+            return
+
+        error = penalties @ miss**2
+        if error >= least and fallback is not None:
+            y, fallback = fallback, None  # the Newton step overshot; a plain one cannot
+            continue
+        it.block.factor((lb < it.point) & (it.point < ub))
+        response = np.array([rows @ it.block.apply_inverse(row) for row in rows])
+        y = y - np.linalg.lstsq(response + np.diag(1e-9 / penalties), miss)[0]
+        fallback, least = prices, error
