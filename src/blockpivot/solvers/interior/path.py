@@ -136,8 +136,8 @@ class CentralPath:
         n = self._n
         self._stiffness = 1 / (self._slack / self._price + _PROXIMAL)
         diagonal = self._gather(self._stiffness)
-        diagonal[n:] = np.where(self._inequality, 1 / diagonal[n:], 0.0)
-        diagonal += _PROXIMAL
+        diagonal[n:] = np.where(self._inequality, 1 / diagonal[n:], _PROXIMAL)
+        diagonal[:n] += _PROXIMAL
         self._compliance = diagonal[n:]
         least = max(self._regularisation / 10, _REGULARISATION)
         self._regularisation = self._kkt.factor(diagonal, self._moving, least)
