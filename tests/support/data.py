@@ -68,3 +68,7 @@ def load_qp(name):
         "ub": upper[m:],
     }
     return arguments, float(file["r"].item())
+
+
+def linear_programs(keep=lambda row: True):
+    return _references("netlib", keep)

@@ -64,3 +64,27 @@ def plant(rng, M, lb, ub, degenerate=0.0):
     size = rng.integers(1, 4, n) * (rng.random(n) >= degenerate) * (abs(M.diagonal()) + 1e-3)
     w = np.where(x == lb, size, np.where(x == ub, -size, 0.0))
     return w - M @ x, x
+
+
+def random_program(rng, curved):
+    """Return the arguments of a small degenerate QP or LP, which may have no solution."""
+    n, m = rng.integers(1, 8), rng.integers(1, 7)
+    A = rng.integers(-2, 3, (m, n)) * (rng.random((m, n)) < 0.7).astype(float)
+    P = small_matrix(rng, n, "semidefinite", integer=True) * curved
+    (lb, ub), (row_lb, row_ub) = mixed_bounds(rng, n), mixed_bounds(rng, m)
+    q = rng.integers(-3, 4, n).astype(float)
+    return {"P": P, "q": q, "A": A, "row_lb": row_lb, "row_ub": row_ub, "lb": lb, "ub": ub}
+
+
+def planted_program(rng, n, m, curved):
+    """Return the arguments of a QP or an LP, and its only solution."""
+    A, x = rng.normal(size=(m, n)), rng.normal(size=n)
+    P = small_matrix(rng, n, "definite") * curved
+    active = rng.permutation(n + m) < (rng.integers(0, n + 1) if curved else n)
+    side = active * rng.choice([-1, 1], n + m)
+    prices, values = side * rng.uniform(0.5, 2, n + m), np.r_[x, A @ x]
+    room = rng.choice([0.5, 2, np.inf], (2, n + m))
+    lower, upper = values - np.where(side > 0, 0, room[0]), values + np.where(side < 0, 0, room[1])
+    q = prices[:n] + prices[n:] @ A - P @ x
+    limits = {"lb": lower[:n], "ub": upper[:n], "row_lb": lower[n:], "row_ub": upper[n:]}
+    return {"P": P, "q": q, "A": A, **limits}, x

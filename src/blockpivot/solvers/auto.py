@@ -20,13 +20,14 @@ from blockpivot.solvers.pivoting.engine import pivot_claims
 from blockpivot.solvers.pivoting.few_rows import few_row_claims, has_few_rows
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.presolve.rows import presolved_claims
-from blockpivot.solvers.reformulations import certificate_claims, through_lcp
+from blockpivot.solvers.reformulations import certificate_claims, through_lcp, with_residuals
 from blockpivot.solvers.simplex.method import Simplex
 
 # Up to this order, Lemke's method ends before the interior point or Newton method is set up.
 _SMALL = 60
 # Above this many rows, an LP is solved sooner by the interior point method.
 _SIMPLEX_ROWS = 1500
+_SHORTER_CERTIFICATE = 5000  # pivots
 # Simplex pivots, and nodes, that the last resort gets before `auto` gives up.
 _ENUMERATION_PIVOTS = 100_000
 
@@ -35,6 +36,8 @@ def auto_claims(job: Job) -> Iterator[Outcome]:
     problem = job.problem
     if isinstance(problem, LeastSquares):
         job.design = job.design or Design(problem.C)
+        if job.design.has_crowded_rows():
+            return _lifted_claims(job, problem)
         return job.design.claims(problem, job.start, job.tol, job.budget)
     if has_rows(problem):
         return presolved_claims(job, _program_claims)
@@ -47,10 +50,13 @@ def interior_claims(job: Job, problem: LCP | QP, symmetric: bool = True) -> Iter
     method = InteriorPoint(problem, tol, symmetric)
     if job.start is not None and job.row_duals is not None and has_rows(problem):
         yield from method.warm_claims(job.start, job.row_duals, budget, "block_pivoting")
-    yield from method.claims(budget)
-    yield from certificate_claims(
-        relaxation(problem) if isinstance(problem, LCP) else problem, tol, budget
-    )
+    rows = relaxation(problem) if isinstance(problem, LCP) else problem
+    for claim in method.claims(budget):
+        if claim.ray is not None and has_rows(problem):
+            # A certificate from the interior blames every row that it can; a vertex blames few.
+            yield from _within(budget, _SHORTER_CERTIFICATE, certificate_claims(rows, tol, budget))
+        yield claim
+    yield from certificate_claims(rows, tol, budget)
     yield from InteriorPoint(problem, tol, symmetric, alternative=True).claims(budget)
 
 
@@ -65,6 +71,13 @@ def simplex_claims(job: Job, problem: QP) -> Iterator[Outcome]:
 
 def is_linear(problem: QP) -> bool:
     return not (problem.P.count_nonzero() if sp.issparse(problem.P) else problem.P.any())
+
+
+def _lifted_claims(job: Job, problem: LeastSquares) -> Iterator[Outcome]:
+    """Keep the residuals as variables, so that nothing is denser than C."""
+    for claim in InteriorPoint(with_residuals(problem), job.tol).claims(job.budget):
+        assert claim.x is not None
+        yield Outcome(claim.status, claim.x[: len(problem.lb)].copy(), method=claim.method)
 
 
 def _box_claims(job: Job, problem: LCP | QP, start: Vector | None) -> Iterator[Outcome]:

@@ -6,6 +6,7 @@ a candidate only if it verifies, so a bad guess cannot produce a wrong answer.
 """
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -37,7 +38,9 @@ def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, V
     for point in points:
         if conditions.infeasibility(point) > tol:
             continue
-        for duals in _candidates(y, np.zeros_like(y), rows, np.ones_like(y)):
+        # At an exact fit the duals are all dust, and have nothing to be small beside.
+        zero = np.zeros_like(y)
+        for duals in chain(_candidates(y, zero, rows, np.ones_like(y)), [zero]):
             if conditions.measure(point, duals, tol)[0]:
                 return point, duals
     return None

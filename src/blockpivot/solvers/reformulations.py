@@ -20,6 +20,21 @@ def normal_equations(problem: LeastSquares) -> QP:
     return QP(gram_matrix(problem.C), -(problem.d @ problem.C), lb=problem.lb, ub=problem.ub)
 
 
+def with_residuals(problem: LeastSquares) -> QP:
+    """Return min r'r/2 subject to Cx - r = d, over x and then r."""
+    m, n = problem.C.shape
+    unlimited = np.full(m, np.inf)
+    return QP(
+        sp.diags_array(np.repeat([0.0, 1.0], [n, m])),
+        np.zeros(n + m),
+        A=sp.hstack([problem.C, -sp.eye_array(m)]),
+        row_lb=problem.d,
+        row_ub=problem.d,
+        lb=np.append(problem.lb, -unlimited),
+        ub=np.append(problem.ub, unlimited),
+    )
+
+
 def through_lcp(
     problem: Problem,
     start: Vector | None,

@@ -25,24 +25,6 @@ def x():
     return cp.Variable(3, name="x")
 
 
-def test_general_row(refuses, x):
-    budget = (cp.sum(x) == 1).set_label("budget")
-    refuses(cp.SolverError, "constraints[1] `budget: ", cp.sum_squares(x - 1), [x >= 0, budget])
-
-
-def test_general_entry_of_a_vector_constraint(refuses, x):
-    rows = np.array([[1, 0, 0], [0, 1, 1]])
-    refuses(cp.SolverError, "<= 1.0` at [1]", cp.sum_squares(x), [rows @ x <= 1])
-
-
-def test_rows_added_for_an_atom(refuses, x):
-    loss = cp.sum_squares(x - 1)
-    refuses(cp.SolverError, "`norm1(x)` in the objective", loss + cp.norm1(x))
-    refuses(cp.SolverError, "`huber(x, 1.0)` in the objective", cp.sum(cp.huber(x)))
-    limits = [cp.abs(x) <= 2, cp.abs(x[0] + x[1]) <= 1]
-    refuses(cp.SolverError, "`abs(x[0] + x[1])` in constraints[1]", loss, limits)
-
-
 @pytest.mark.parametrize("attribute", ["integer", "boolean", "PSD"])
 def test_unsupported_variable(refuses, x, attribute):
     odd = cp.Variable((2, 2), name="odd", **{attribute: True})
@@ -75,11 +57,11 @@ def test_bad_number_in_a_bound(refuses):
 
 
 def test_bound_beyond_the_largest_supported(refuses, x):
-    refuses(cp.SolverError, "beyond 1e+20", cp.sum(x), [x >= 1e21])
+    refuses(ValueError, "1e20 or more", cp.sum(x), [x >= 1e21])
 
 
 def test_solver_path_moves_on_from_a_refusal(x):
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [x >= 0, cp.sum(x) == 3])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.norm(x - 2) <= 3**0.5])
     problem.solve(solver_path=["BLOCKPIVOT", ("CLARABEL", {"time_limit": 10.0})])
     assert problem.solver_stats.solver_name == "CLARABEL"
-    assert x.value == pytest.approx(np.ones(3))
+    assert x.value == pytest.approx(np.ones(3), abs=1e-4)

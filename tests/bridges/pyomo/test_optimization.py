@@ -178,9 +178,3 @@ def test_models_with_nothing_to_optimise(model, solve):
     model.always = pyo.Constraint(expr=pyo.Constraint.Feasible)
     solve(model)
     assert model.y.value == 2 and model.dual[model.floor] == 0
-
-
-def test_general_row_is_refused_by_name(model, refuses):
-    model.cost = pyo.Objective(expr=model.x**2)
-    model.budget = pyo.Constraint(expr=model.x + model.y <= 1)
-    refuses(model, "general constraints.*'budget'")

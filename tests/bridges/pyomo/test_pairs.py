@@ -241,13 +241,13 @@ def test_bound_that_picks_one_of_many_solutions(model, solve):
     assert 14 <= m.z.value <= 15
 
 
-def test_broken_inequality_without_proof_is_neither_optimal_nor_infeasible(model, solve):
+def test_an_inequality_that_the_first_solution_breaks_is_imposed(model, solve):
     m = model
     m.of_x = Complementarity(expr=(inequality(0, m.x, 9), m.x + m.y - 2))
     m.of_y = Complementarity(expr=(inequality(0, m.y, 9), m.x + m.y - 2))
     m.split = pyo.Constraint(expr=inequality(0.31, m.x - m.y, 0.32))
-    assert "breaks 'split'" in solve(m, "error")
-    assert m.x.value is None
+    solve(m)
+    assert m.x.value + m.y.value == pytest.approx(2) and 0.31 - 1e-12 <= m.split() <= 0.32 + 1e-12
 
 
 def test_infeasible_pairs_are_named(model, solve):

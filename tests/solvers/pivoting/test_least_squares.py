@@ -69,11 +69,21 @@ def test_two_sided_bounds_match_scipy(seed):
     assert bp.least_squares(C, d, lb=lb, ub=0.2).x == pytest.approx(peer.x, abs=1e-10)
 
 
-@pytest.mark.parametrize("degree", [6, 9, 12, 14])
-def test_accuracy_follows_the_condition_of_c_not_its_square(degree):
+def test_a_full_row_does_not_make_a_large_problem_dense():
+    n = 30_000
+    C = sp.vstack([sp.eye_array(n), np.ones((1, n))])
+    result = bp.least_squares(C, np.r_[np.tile([1.0, -1], n // 2), 0], lb=0)
+    assert result.status == "optimal"
+    assert result.x == pytest.approx(np.tile([1 / (1 + n // 2), 0], n // 2))
+
+
+@pytest.mark.parametrize(
+    ("degree", "lb"), [(6, None), (9, None), (12, None), (14, None), (9, 0), (11, 0), (12, 0)]
+)
+def test_accuracy_follows_the_condition_of_c_not_its_square(degree, lb):
     C = np.vander(np.linspace(0, 1, 60), degree + 1)
     x = np.arange(1.0, degree + 2)
-    result = bp.least_squares(C, C @ x)
+    result = bp.least_squares(C, C @ x, lb=lb)
     assert result.status == "optimal"
     assert abs(result.x - x).max() <= 1e-13 * np.linalg.cond(C)
 

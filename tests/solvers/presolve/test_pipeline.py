@@ -14,7 +14,7 @@ from blockpivot.solvers.presolve.checks import (
     proves_infeasible,
     proves_unbounded,
 )
-from blockpivot.solvers.presolve.program import Duals, GeneralRowsError, Program, ReductionError
+from blockpivot.solvers.presolve.program import Duals, Program
 from blockpivot.solvers.settings import Settings
 
 INF = np.inf
@@ -118,11 +118,7 @@ def test_random_programs_end_with_a_proof(seed):
     endings = Counter()
     for _ in range(150):
         program = random_program(rng)
-        try:
-            answer = solve(program)
-        except GeneralRowsError as error:
-            assert (np.diff(program.A.indptr)[error.rows] > 1).all()
-            continue
+        answer = solve(program)
         assert_proof(program, answer)
         endings[answer.status] += 1
         if answer.status == "optimal":
@@ -198,9 +194,7 @@ def test_a_variable_that_feeds_a_definition_is_not_slack():
     """Raising u would relax x <= u, but it costs through t = u."""
     rows, limits = [[-1, 1, 0], [0, 1, -1]], ([0, 0], [INF, 0])
     program = program_of(np.diag([0, 0, 2]), [-1, 0, 0], rows, *limits, ub=[INF, 5, INF])
-    with pytest.raises(GeneralRowsError) as raised:
-        solve(program)
-    assert raised.value.rows.tolist() == [0]
+    assert solve(program).x == pytest.approx([0.5, 0.5, 0.5])
 
 
 def running_total(n, growth=1.0):
@@ -216,15 +210,16 @@ def test_a_long_chain_of_definitions():
     assert answer.x[:300] == pytest.approx(np.minimum(np.arange(1, 301), 5))
 
 
-def test_a_chain_that_overflows_is_refused():
-    with pytest.raises(ReductionError, match="overflows"):
-        solve(running_total(40, growth=1e10))
+def test_a_chain_that_overflows_keeps_its_rows():
+    answer = solve(running_total(40, growth=1e10))
+    assert answer.status == "optimal" and answer.x[39] == pytest.approx(5)
 
 
-def test_a_chain_that_would_fill_memory_is_refused(monkeypatch):
+def test_a_chain_that_would_fill_memory_keeps_its_rows(monkeypatch):
     monkeypatch.setattr(sparsity, "_MOST_ENTRIES", 1000)
-    with pytest.raises(ReductionError, match="fill a matrix"):
-        solve(running_total(300))
+    answer = solve(running_total(300))
+    assert answer.method == "interior_point"
+    assert answer.x[:300] == pytest.approx(np.minimum(np.arange(1, 301), 5))
 
 
 def test_a_singular_convex_objective_stays_convex_after_substitution():

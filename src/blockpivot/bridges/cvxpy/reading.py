@@ -8,7 +8,7 @@ from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.layout import Layout
 from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows, quote
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import INFINITE_BOUND, Matrix, Vector
 from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import row_of_each_entry
@@ -39,8 +39,8 @@ def read_program(compiled: Any) -> tuple[Program, float]:
 
 def require_numbers(program: Program, offset: float, layout: Layout) -> None:
     """Raise ValueError at a NaN, or at an infinity that does not mean "no limit"."""
-    advice = "Check its constants and Parameters."
-    bad_rows = ~((program.row_lb < np.inf) & (program.row_ub > -np.inf))
+    advice = "Check its constants and Parameters; a limit of 1e20 or more counts as infinite."
+    bad_rows = ~((program.row_lb < INFINITE_BOUND) & (program.row_ub > -INFINITE_BOUND))
     finite = np.isfinite(program.A.data)
     if not finite.all():
         bad_rows[row_of_each_entry(program.A)[~finite]] = True
@@ -48,7 +48,7 @@ def require_numbers(program: Program, offset: float, layout: Layout) -> None:
         names = listing(name_rows(layout, np.flatnonzero(bad_rows)))
         raise ValueError(f"NaN or a misplaced infinity in {names}. {advice}")
 
-    bad_columns = ~((program.lb < np.inf) & (program.ub > -np.inf))
+    bad_columns = ~((program.lb < INFINITE_BOUND) & (program.ub > -INFINITE_BOUND))
     if bad_columns.any():
         names = listing(name_columns(layout, np.flatnonzero(bad_columns))) or "a variable"
         raise ValueError(f"NaN or a misplaced infinity in the bounds of {names}.")

@@ -7,9 +7,7 @@ from cvxpy import Minimize, Problem
 from cvxpy.error import SolverError
 from cvxpy.problems.problem_form import ProblemForm
 
-from blockpivot.bridges.cvxpy.layout import Layout
-from blockpivot.bridges.cvxpy.naming import listing, name_constraint, name_rows, quote
-from blockpivot.solvers.presolve.program import Indices
+from blockpivot.bridges.cvxpy.naming import listing, name_constraint, quote
 
 
 def unsupported_class(problem: Any, accepts: Callable[[Any], bool]) -> SolverError:
@@ -43,11 +41,3 @@ def unsupported_class(problem: Any, accepts: Callable[[Any], bool]) -> SolverErr
         if not accepts(ProblemForm(Problem(Minimize(0), [constraint])))
     )
     return SolverError(f"BLOCKPIVOT needs linear constraints, unlike {listing(nonlinear)}.")
-
-
-def general_rows(layout: Layout, rows: Indices) -> SolverError:
-    return SolverError(
-        "BLOCKPIVOT does not support general linear constraints yet, only bounds on single "
-        "entries and equalities that define an unbounded variable. These tie several variables "
-        f"together: {listing(name_rows(layout, rows))}."
-    )

@@ -1,14 +1,15 @@
 """The solver object that ends CVXPY's chain of reductions, and its registration."""
 
+from functools import wraps
 from time import perf_counter
 from typing import Any
 
 import cvxpy.settings as keys
 from cvxpy import Problem
-from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_QP
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
+from cvxpy.utilities.solver_context import SolverInfo
 
 from blockpivot._version import __version__
 from blockpivot.bridges.cvxpy import refusals
@@ -18,7 +19,6 @@ from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
 from blockpivot.bridges.cvxpy.user_model import find_model, note_problem
 from blockpivot.bridges.cvxpy.writing import write_solution
 from blockpivot.solvers.presolve.pipeline import solve_program
-from blockpivot.solvers.presolve.program import GeneralRowsError, ReductionError
 
 NAME = "BLOCKPIVOT"
 
@@ -60,7 +60,15 @@ class BlockPivot(QpSolver):
         The base class would cut the rows into two matrices, only for us to join them again.
         """
         program, offset = read_program(problem)
-        return {keys.PARAM_PROB: problem, "program": program, keys.OFFSET: offset}, {}
+        return {
+            "program": program,
+            keys.OFFSET: offset,
+            keys.PARAM_PROB: problem,
+            keys.DIMS: problem.cone_dims,
+            "n_ineq": problem.cone_dims.nonneg,
+            keys.LOWER_BOUNDS: program.lb,
+            keys.UPPER_BOUNDS: program.ub,
+        }, {}
 
     def solve_via_data(
         self,
@@ -77,12 +85,7 @@ class BlockPivot(QpSolver):
         require_numbers(program, offset, layout)
 
         began = perf_counter()
-        try:
-            answer = solve_program(program, settings, cache.get(NAME) if warm_start else None)
-        except GeneralRowsError as error:
-            raise refusals.general_rows(layout, error.rows) from None
-        except ReductionError as error:
-            raise SolverError(f"{NAME} cannot solve this problem: {error}.") from None
+        answer = solve_program(program, settings, cache.get(NAME) if warm_start else None)
         solution = write_solution(answer, program, offset, layout, perf_counter() - began)
         if answer.restart is not None:
             cache[NAME] = answer.restart
@@ -103,6 +106,24 @@ def register() -> None:
     # The lists that CVXPY picks a default from are left alone.
     SOLVER_MAP_QP[NAME] = BlockPivot()
     Problem.register_solve("blockpivot", _solve_method)
+    _decline_derived_bounds()
+
+
+def _decline_derived_bounds() -> None:
+    """Keep CVXPY from deriving bounds for its auxiliary variables, for this solver only.
+
+    A solver that takes attribute bounds gets derived ones too, and CVXPY 1.9 gets those wrong: it
+    bounds pos(1 - multiply(y, X @ w)) to exactly 1 for a free w, which changes the optimum.
+    """
+    describe = SolverInfo.__init__
+
+    @wraps(describe)
+    def without_derived_bounds(self: Any, *arguments: Any, **keywords: Any) -> None:
+        describe(self, *arguments, **keywords)
+        if keywords.get("solver") == NAME:
+            self.solver_supports_bounds = False
+
+    SolverInfo.__init__ = without_derived_bounds
 
 
 def _solve_method(problem: Any, solver: Any = None, *arguments: Any, **keywords: Any) -> Any:

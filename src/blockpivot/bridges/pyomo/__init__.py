@@ -7,6 +7,6 @@ from blockpivot.bridges.pyomo import solver as _solver
 
 __all__: list[str] = []
 
-_SolverFactory.register(_solver.NAME, doc="Block pivoting for complementarity and bounded QPs")(
+_SolverFactory.register(_solver.NAME, doc="Complementarity problems, LPs and QPs")(
     _solver.Solver, _legacy.LegacySolver
 )

@@ -15,6 +15,7 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 
 SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+_TOL = 1e-9
 SUFFIXES = ("dual", "rc", "slack")
 
 
@@ -34,10 +35,11 @@ class Answer:
 
     @property
     def is_feasible(self) -> bool:
-        """Whether x is known to satisfy the model. Where there is an objective, bounds are all."""
-        return self.x is not None and (
-            self.status in SOLVED or bool(self.model.objective.varying.any())
-        )
+        """Whether x is known to satisfy the model."""
+        x, model = self.x, self.model
+        if x is None or self.status in SOLVED:
+            return x is not None
+        return not model.pair_components and not model.constraints.broken(x, abs(x), _TOL).any()
 
     @property
     def objective(self) -> float | None:

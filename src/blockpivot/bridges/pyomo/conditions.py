@@ -1,6 +1,7 @@
 """Choose the pairs and equalities of a model that make a square system."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
 from blockpivot.bridges.pyomo.matching import cheapest_matching
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs, Ranges
 from blockpivot.models.inputs import Matrix
 
 
@@ -71,6 +72,46 @@ def square_conditions(model: ModelData) -> Conditions:
     if len(conditions) != unknowns.sum():
         raise _not_square(model, conditions)
     return conditions
+
+
+def side_conditions(model: ModelData, conditions: Conditions) -> tuple[Ranges, Indices]:
+    """Return, as ranges with their owners, all that the square system leaves out."""
+    constraints, pairs, variables = model.constraints, model.pairs, model.variables
+    offset, n = len(constraints.body), len(variables.lower)
+    left_out = ~np.isin(np.arange(offset + len(pairs)), conditions.owners)
+    rows = np.flatnonzero(left_out[:offset] & (constraints.body.lengths > 0))
+
+    # With a constant side, a pair limits the sign of its function; with a constant function, it
+    # holds its side at a limit.
+    side, function = pairs.side, pairs.function
+    by_side = np.flatnonzero(left_out[offset:] & (side.body.lengths > 0) & (function.lengths == 0))
+    by_function = np.flatnonzero(
+        left_out[offset:] & (side.body.lengths == 0) & (function.lengths > 0)
+    )
+    parts = [
+        constraints[rows],
+        Ranges(
+            side.body,
+            np.where(function.constant < 0, side.upper, side.lower),
+            np.where(function.constant > 0, side.lower, side.upper),
+        )[by_side],
+        Ranges(
+            function,
+            np.where(side.body.constant >= side.upper, -np.inf, 0.0),
+            np.where(side.body.constant <= side.lower, np.inf, 0.0),
+        )[by_function],
+        Ranges(
+            AffineRows(sp.eye_array(n, format="csr"), np.zeros(n), np.zeros(n)),
+            variables.lower,
+            variables.upper,
+        ),
+    ]
+    ranges = Ranges(
+        reduce(AffineRows.followed_by, (part.body for part in parts)),
+        np.concatenate([part.lower for part in parts]),
+        np.concatenate([part.upper for part in parts]),
+    )
+    return ranges, np.concatenate([rows, offset + by_side, offset + by_function, np.full(n, -1)])
 
 
 def _without_surplus(conditions: Conditions, pinned: Mask) -> Conditions:

@@ -1,7 +1,7 @@
 """Solve a model of pairs and equalities, and check the answer against all of the model.
 
 Bounds, inequality Constraints and the pairs of fixed variables are outside the square system. If
-its solution breaks one of them, another solution may not, so that alone proves nothing.
+its solution breaks one of them, another solution may not, so they are then imposed as well.
 """
 
 from dataclasses import replace
@@ -10,11 +10,11 @@ from math import inf
 import numpy as np
 
 from blockpivot.bridges.pyomo.answer import Answer
-from blockpivot.bridges.pyomo.box import Box, clearly_above
-from blockpivot.bridges.pyomo.conditions import Conditions
+from blockpivot.bridges.pyomo.box import Box
+from blockpivot.bridges.pyomo.conditions import Conditions, side_conditions
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import Indices
+from blockpivot.bridges.pyomo.rows import Indices, Ranges
 from blockpivot.bridges.pyomo.square_system import SquareSystem, formulate
 from blockpivot.models import LCP
 from blockpivot.models.inputs import Vector
@@ -32,18 +32,16 @@ def solve_equilibrium(
 ) -> Answer:
     system = formulate(conditions)
     attempt = _Attempts(model, system, box, settings, start)
-    first = attempt.solve(system.problem)
+    first = attempt.solve()
     if answer := attempt.settled_by(first):
         return answer
     if first.status == Status.OPTIMAL and (answer := attempt.refuted_by(first)):
         return answer
 
-    bounded = system.within(box)
-    if bounded is not None and not (bounded.lb > bounded.ub).any():
-        if answer := attempt.settled_by(attempt.solve(bounded)):
+    if first.status == Status.OPTIMAL:
+        attempt.impose(*side_conditions(model, conditions))
+        if answer := attempt.settled_by(attempt.solve()):
             return answer
-    elif bounded is not None and (answer := attempt.refuted_by_bounds(bounded)):
-        return answer
     return attempt.unsettled(first, conditions)
 
 
@@ -65,11 +63,19 @@ class _Attempts:
         self._rest = box.nearest(np.zeros(len(box.lower)))
         self._runs: list[Result] = []
 
-    def solve(self, problem: LCP) -> Result:
+    def impose(self, ranges: Ranges, owners: Indices) -> None:
+        """Add conditions to the system, and start the next run from the last solution."""
+        self._system = self._system.restricted(ranges, owners, self._rest)
+        start, last = np.zeros(len(self._system.owners)), self._runs[-1].x
+        assert last is not None
+        start[: len(last)] = last
+        self._settings = replace(self._settings, warm_start=start)
+        if self._settings.log:
+            self._settings.log("Solving again, with the bounds and the other conditions imposed.")
+
+    def solve(self) -> Result:
         settings = self._settings
-        if settings.log and self._runs:
-            settings.log("Solving again, with the bounds of the variables imposed.")
-        result = run(problem, settings)
+        result = run(self._system.problem, settings)
         self._runs.append(result)
         if settings.time_limit is not None:
             settings = replace(settings, time_limit=max(settings.time_limit - result.solve_time, 0))
@@ -81,11 +87,7 @@ class _Attempts:
     def settled_by(self, result: Result) -> Answer | None:
         """Return the answer if this run solves the model, disproves it or exhausts the budget."""
         if result.status == Status.INFEASIBLE:
-            if result.certificate is None:
-                return self._answer(result.status, result.message)
-            rows = self._system.owners[np.flatnonzero(result.certificate)]
-            conflict = names(self._model.conditions(rows))
-            return self._answer(result.status, f"No point within the bounds satisfies {conflict}.")
+            return self._answer(result.status, self._conflict(result))
         if result.status in _STOPPED:
             return self._answer(result.status, result.message, self._point(result))
         if result.status == Status.OPTIMAL:
@@ -109,16 +111,6 @@ class _Attempts:
             Status.INFEASIBLE, f"The only solution of the pairs and equalities breaks {faults}"
         )
 
-    def refuted_by_bounds(self, bounded: LCP) -> Answer | None:
-        crossed = np.flatnonzero(clearly_above(bounded.lb, bounded.ub, self._tol))
-        if not len(crossed):
-            return None
-        pairs = names(self._model.conditions(self._system.owners[crossed]))
-        variables = names(
-            self._model.variables.components[j] for j in self._system.columns[crossed]
-        )
-        return self._answer(Status.INFEASIBLE, f"The bounds of {variables} contradict {pairs}.")
-
     def unsettled(self, first: Result, conditions: Conditions) -> Answer:
         """Return the answer when no run has solved or disproved the model."""
         if first.status == Status.INACCURATE:
@@ -138,6 +130,19 @@ class _Attempts:
             "No solution of the whole model was found, and none is ruled out. "
             f"A solution of the pairs and equalities breaks {faults}",
         )
+
+    def _conflict(self, result: Result) -> str:
+        first, message = self._runs[0], result.message
+        if result.certificate is not None:
+            rows = self._system.owners[np.flatnonzero(result.certificate)]
+            conflict = names(self._model.conditions(rows[rows >= 0])) or "the pairs"
+            message = f"No point within the bounds satisfies {conflict}."
+        if first.x is not None:
+            x = self._system.to_model(first.x, self._rest, self._tol)
+            message += (
+                f" A solution of the pairs and equalities breaks {self._faults(first.x, abs(x))}"
+            )
+        return message
 
     def _point(self, result: Result) -> Vector | None:
         if result.x is None:

@@ -1,4 +1,4 @@
-"""Solve a model with an objective and bounds, as a QP or as least squares."""
+"""Solve a model without pairs, as an LP, a QP or least squares."""
 
 from dataclasses import replace
 
@@ -7,31 +7,26 @@ import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.answer import SOLVED, Answer
 from blockpivot.bridges.pyomo.box import Box
-from blockpivot.bridges.pyomo.errors import ModelError, names
+from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.reading import ModelData
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.inputs import Vector
+from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
 from blockpivot.models.status import Status
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import Settings
 
 
-def require_bounds_only(model: ModelData) -> None:
-    general = np.flatnonzero(model.constraints.body.lengths > 1)
-    if len(general):
-        raise ModelError(
-            "general constraints are not supported in a model with an objective, only bounds; "
-            "more than one unfixed variable appears in "
-            + names(model.constraint_components[row] for row in general)
-        )
-
-
 def solve_optimization(
     model: ModelData, box: Box, settings: Settings, start: Vector | None
 ) -> Answer:
-    problem, scale = _formulate(model, box)
+    rows = np.flatnonzero(model.constraints.body.lengths > 1)
+    problem, scale = _formulate(model, box, rows)
     result = run(problem, replace(settings, warm_start=start))
     answer = Answer(model, result.status, result.message, [result])
+    if result.status == Status.INFEASIBLE and result.certificate is not None:
+        return replace(answer, message=_conflict(model, box, rows, result.certificate))
     if result.status == Status.UNBOUNDED and result.certificate is not None:
         moving = names(model.variables.components[j] for j in np.flatnonzero(result.certificate))
         objective = model.objective_component.name
@@ -40,12 +35,23 @@ def solve_optimization(
         return answer
     if result.status not in SOLVED:
         return replace(answer, x=box.nearest(result.x))
-    assert result.bound_duals is not None
+    assert result.bound_duals is not None and result.row_duals is not None
     duals, reduced_costs = _share_multipliers(model, box, scale * result.bound_duals)
+    duals[rows] = scale * result.row_duals
     return replace(answer, x=result.x, duals=duals, reduced_costs=reduced_costs)
 
 
-def _formulate(model: ModelData, box: Box) -> tuple[QP | LeastSquares, float]:
+def _conflict(model: ModelData, box: Box, rows: Indices, certificate: Vector) -> str:
+    """Name the Constraints that a Farkas vector adds up, and the bounds that it leans on."""
+    slope, terms = product_with_terms(model.constraints.body.matrix[rows].T, certificate)
+    columns = np.flatnonzero(abs(slope) > CERTIFICATE_TOLERANCE * terms)
+    sources = np.where(slope > 0, box.upper_source, box.lower_source)[columns]
+    conflict = names(model.conditions(np.append(rows[certificate != 0], sources[sources >= 0])))
+    bounded = names(model.variables.components[j] for j in columns[sources < 0])
+    return f"No point satisfies {conflict}{bounded and ' and the bounds of ' + bounded}."
+
+
+def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSquares, float]:
     """Return a problem to minimise, and the factor from its gradient to the objective's."""
     objective = model.objective
     varying = objective.varying
@@ -53,7 +59,8 @@ def _formulate(model: ModelData, box: Box) -> tuple[QP | LeastSquares, float]:
     left, right = objective.left[varying], objective.right[varying]
 
     # Squares of single variables give a diagonal Hessian, which loses nothing to squaring.
-    if objective.is_square[varying].all() and (weights > 0).all() and (left.lengths > 1).any():
+    squares = objective.is_square[varying].all() and (weights > 0).all()
+    if squares and (left.lengths > 1).any() and not len(rows):
         largest = weights.max()
         roots = np.sqrt(weights / largest)
         C, d = sp.diags_array(roots) @ left.matrix, -roots * left.constant
@@ -61,7 +68,20 @@ def _formulate(model: ModelData, box: Box) -> tuple[QP | LeastSquares, float]:
 
     half = left.matrix.T @ (sp.diags_array(weights) @ right.matrix)
     q = left.matrix.T @ (weights * right.constant) + right.matrix.T @ (weights * left.constant)
-    return QP(half + half.T, q, lb=box.lower, ub=box.upper), model.sense
+    general = model.constraints[rows]
+    row_lb, row_ub = (_less_constant(side, general.body) for side in (general.lower, general.upper))
+    limits = {
+        "row_lb": row_lb,
+        "row_ub": np.maximum(row_lb, row_ub),
+        "lb": box.lower,
+        "ub": box.upper,
+    }
+    return QP(half + half.T, q, A=general.body.matrix, **limits), model.sense
+
+
+def _less_constant(limits: Vector, body: AffineRows) -> Vector:
+    finite = np.isfinite(limits)
+    return np.where(finite, -body.minus(np.where(finite, limits, 0.0)).constant, limits)
 
 
 def _share_multipliers(model: ModelData, box: Box, gradient: Vector) -> tuple[Vector, Vector]:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.conditions import Conditions
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Pairs
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Matrix, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +26,15 @@ class Slacks:
     def restore(self, x: Vector, tol: float) -> None:
         values = self.pairs.multipliers(x, abs(x), tol)
         x[self.columns] = (values - self.constants) / self.coefficients
+
+    def extend_map(self, matrix: Matrix, origin: Vector) -> tuple[Matrix, Vector]:
+        """Fill in the slacks' rows of an affine map to the model's variables."""
+        function, count = self.pairs.function, len(self.columns)
+        place = (1 / self.coefficients, (self.columns, np.arange(count)))
+        spread = sp.csr_array(place, shape=(len(origin), count))
+        filled = origin.copy()
+        filled[self.columns] = (function.at(origin) - self.constants) / self.coefficients
+        return matrix + spread @ function.matrix @ matrix, filled
 
     def restore_sizes(self, size: Vector) -> None:
         terms = self.pairs.function.terms(size) + abs(self.constants)

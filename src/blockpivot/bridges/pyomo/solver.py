@@ -48,7 +48,7 @@ _TERMINATION = {
 
 
 class Solver(SolverBase):
-    """Solves linear complementarity models, and QPs and least squares with bounds."""
+    """Solves linear complementarity models, LPs and QPs."""
 
     CONFIG = SolverConfig()
     CONFIG.declare(
@@ -106,32 +106,35 @@ class _Loader(SolutionLoader):
         return int(self._answer.x is not None)
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
-        self._require(self._answer.x, NoSolutionError)
+        self._require(self._answer.x, NoSolutionError, "a valid solution")
         if vars_to_load is None:
             self._answer.load_values()
         else:
             super().load_vars([variable for variable in vars_to_load if not variable.fixed])
 
     def load_import_suffixes(self) -> None:
-        self._require(self._answer.x, NoSolutionError)
+        self._require(self._answer.x, NoSolutionError, "a valid solution")
         self._answer.load_suffixes(self._pyomo_model)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        self._require(self._answer.x, NoSolutionError)
+        self._require(self._answer.x, NoSolutionError, "a valid solution")
         fixed = [(variable, variable.value) for variable in vars_to_load or () if variable.fixed]
         return _selection([*fixed, *self._answer.values()], vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        self._require(self._answer.duals, NoDualsError)
+        self._require(self._answer.duals, NoDualsError, "valid duals")
         return dict(_selection(self._answer.suffix("dual"), cons_to_load).items())
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
-        self._require(self._answer.reduced_costs, NoReducedCostsError)
+        self._require(self._answer.reduced_costs, NoReducedCostsError, "valid reduced costs")
         return _selection(self._answer.suffix("rc"), vars_to_load)
 
-    def _require(self, numbers: Any, error: type[Exception]) -> None:
+    def _require(self, numbers: Any, error: type[Exception], wanted: str) -> None:
         if numbers is None:
-            raise error(f"The solve ended {self._answer.status}. {self._answer.message}")
+            raise error(
+                f"The solver does not currently have {wanted}: "
+                f"it ended {self._answer.status}. {self._answer.message}"
+            )
 
 
 def _selection(entries: Iterable[tuple[Any, float]], wanted: Sequence[Any] | None) -> ComponentMap:

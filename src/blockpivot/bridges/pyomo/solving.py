@@ -13,7 +13,7 @@ from blockpivot.bridges.pyomo.box import Box, clearly_above, tightest_box
 from blockpivot.bridges.pyomo.conditions import square_conditions
 from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
-from blockpivot.bridges.pyomo.optimization import require_bounds_only, solve_optimization
+from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData, read_model
 from blockpivot.models.status import Status
@@ -43,8 +43,6 @@ def _solve(model: ModelData, request: Request) -> Answer:
             f"complementarity ({names(model.pair_components)}); "
             "deactivate the objective to solve the pairs alone"
         )
-    if optimises:
-        require_bounds_only(model)
 
     box = tightest_box(model, settings.tol)
     if contradiction := _contradiction(model, box, settings.tol):
@@ -53,10 +51,10 @@ def _solve(model: ModelData, request: Request) -> Answer:
     if request.warm_start:
         values = model.variables.current_values()
         start = box.nearest(np.where(np.isfinite(values), values, 0.0))
-    if optimises:
+    if optimises or (not model.pair_components and (model.constraints.body.lengths > 1).any()):
         return solve_optimization(model, box, settings, start)
 
-    if model.pair_components or (model.constraints.body.lengths > 1).any():
+    if model.pair_components:
         conditions = square_conditions(model)
         if conditions.unknowns.any():
             return solve_equilibrium(model, conditions, box, settings, start)

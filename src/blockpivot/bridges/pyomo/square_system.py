@@ -1,14 +1,13 @@
 """Turn square conditions into an LCP, with the way back to the model's variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.conditions import Conditions
 from blockpivot.bridges.pyomo.matching import arrange_equalities, cheapest_matching
-from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs
+from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
 from blockpivot.bridges.pyomo.slacks import Slacks, eliminate_slacks
 from blockpivot.models import LCP
 from blockpivot.models.inputs import Matrix, Vector
@@ -26,7 +25,7 @@ class SquareSystem:
     added: Matrix
     """The added variables are ``added @ x``."""
     owners: Indices
-    """The component behind each row, numbered as in `Conditions`."""
+    """The component behind each row, numbered as in `Conditions`; -1 for a bound."""
     slacks: Slacks | None
 
     def from_model(self, x: Vector) -> Vector:
@@ -46,21 +45,33 @@ class SquareSystem:
             self.slacks.restore_sizes(sizes)
         return sizes
 
-    def within(self, box: Box) -> LCP | None:
-        """Return the LCP with the box's bounds too, or None if they add nothing.
+    def restricted(self, ranges: Ranges, owners: Indices, rest: Vector) -> "SquareSystem":
+        """Return the system whose solutions are those of this one that also meet the ranges.
 
-        Every solution of the model solves it, but it may have other solutions.
+        Each limit g >= 0 is paired with a new variable that appears nowhere else.
         """
-        problem, unlimited = self.problem, np.full(self.added.shape[0], np.inf)
-        lower = np.maximum(problem.lb, np.concatenate([box.lower, -unlimited])[self.columns])
-        upper = np.minimum(problem.ub, np.concatenate([box.upper, unlimited])[self.columns])
-        if (lower == problem.lb).all() and (upper == problem.ub).all():
-            return None
-        return LCP(problem.M, problem.q, lb=lower, ub=upper)
+        n, size = len(rest), len(self.columns)
+        own = np.flatnonzero(self.columns < n)
+        x_of_z = sp.csr_array((np.ones(len(own)), (self.columns[own], own)), shape=(n, size))
+        origin = self._scatter(np.zeros(size), rest)
+        if self.slacks:
+            x_of_z, origin = self.slacks.extend_map(x_of_z, origin)
+        rows, constants = ranges.body.matrix @ x_of_z, ranges.body.at(origin)
+        below, above = np.isfinite(ranges.lower), np.isfinite(ranges.upper)
+        added = below.sum() + above.sum()
+        M = sp.vstack([self.problem.M, rows[below], -rows[above]], format="csr")
+        M.resize(size + added, size + added)
+        q = [self.problem.q, (constants - ranges.lower)[below], (ranges.upper - constants)[above]]
+        lb, ub = (
+            np.append(self.problem.lb, np.zeros(added)),
+            np.append(self.problem.ub, np.full(added, np.inf)),
+        )
+        owners = np.concatenate([self.owners, owners[below], owners[above]])
+        return replace(self, problem=LCP(M, np.concatenate(q), lb=lb, ub=ub), owners=owners)
 
     def _scatter(self, z: Vector, rest: Vector) -> Vector:
         extended = np.concatenate([rest, np.zeros(self.added.shape[0])])
-        extended[self.columns] = z
+        extended[self.columns] = z[: len(self.columns)]
         return extended[: len(rest)]
 
 

@@ -55,14 +55,21 @@ cdef class Iterate(Arena):
         self.place(NULL)
 
     def is_well_determined(self):
-        """Tell whether the factor had a sound pivot for every variable off its bounds."""
+        """Tell whether the factor had a sound pivot for every variable that would move."""
         cdef int i
-        for i in range(self.n):
-            if self.state[i] == REJECTED and self.is_interior(i):
-                return False
         self.evaluate()
+        for i in range(self.n):
+            if self.is_interior(i):
+                if self.state[i] == REJECTED:
+                    return False
+            elif violation(self.x[i], self.w[i], self.system.lower[i], self.system.upper[i]):
+                return False
         self.newton_step()
         return self._largest_step() <= SOUND * self.size()
+
+    def heed_every_violation(self):
+        """Drop the allowance for rounding: in ill-conditioned least squares, it hides real gains."""
+        self.tight = 0
 
     def settle(self):
         """Tell whether the point, rid of dust, already solves the system to rounding."""

@@ -7,6 +7,7 @@ ill-conditioned for that, the descent rule finishes on a QR factorization.
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.problems import LeastSquares
@@ -27,6 +28,8 @@ from blockpivot.solvers.pivoting.iterate import Ending, Iterate
 _DENSE_GROWTH = 3
 _SPARSE_GROWTH = 200
 _SMALL = 10_000
+_DENSE_ORDER = 1000
+_EXACT = 1e-15
 # Dense columns of a sparse C may take this many entries before QR is given up.
 _QR_ENTRIES = 5e7
 
@@ -55,14 +58,24 @@ class Design:
         if ending != Ending.SOLVED:
             ending = descend(it, lambda ray: False)
         solved = ending == Ending.SOLVED
-        if (solved and it.is_well_determined()) or not self._qr_is_affordable(it):
+        if (
+            solved and (self._fits_exactly(problem, it.point) or it.is_well_determined())
+        ) or not self._qr_is_affordable(it):
             yield Outcome(Status.OPTIMAL if solved else Status.INACCURATE, it.point)
             if not self._qr_is_affordable(it):
                 return
         rough = Outcome(Status.INACCURATE, it.point.copy())
         it.block = ColumnQR(self.C)
+        it.heed_every_violation()
         yield from descent_claims(None, it, budget)
         yield rough
+
+    def _fits_exactly(self, problem: LeastSquares, x: Vector) -> bool:
+        return bool(np.linalg.norm(self.C @ x - problem.d) <= _EXACT * np.linalg.norm(problem.d))
+
+    def has_crowded_rows(self) -> bool:
+        """Tell whether a few long rows of a large sparse C would fill C'C."""
+        return self.gram is None and sp.issparse(self.C) and min(self.C.shape) > _DENSE_ORDER
 
     def _new_block(self, system: BoxSystem, squared: BoxSystem | None) -> FreeBlock:
         if squared is None:

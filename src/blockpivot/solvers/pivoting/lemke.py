@@ -28,8 +28,8 @@ from blockpivot.solvers.scaling import balance, scaled
 _COVERS = 4
 _ALWAYS_DENSE = 100
 _FAILED = (
-    "Lemke's method found no solution, which proves nothing for this matrix. "
-    "Try another warm_start."
+    "No solution was found, and none was ruled out: the matrix is not monotone, or is too "
+    "ill-conditioned. Try another warm_start."
 )
 
 
@@ -46,13 +46,8 @@ def lemke(problem: LCP, budget: Budget, tol: float, start: Vector | None = None)
     lb, ub = problem.lb / columns, problem.ub / columns
     rng = np.random.default_rng(0)
     last = None
-    for attempt, (split, point) in enumerate(
-        _starts(lb, ub, None if start is None else start / columns)
-    ):
-        size = len(point) + len(split)
-        cover = (
-            np.ones(size) if attempt < 2 + (start is not None) else np.exp(rng.normal(size=size))
-        )
+    for split, point, number in _starts(lb, ub, None if start is None else start / columns):
+        cover = np.exp(rng.normal(size=n + len(split)) * (number > 0))
         try:
             with np.errstate(all="ignore"):
                 path = _path(M, q, lb, ub, point, split)
@@ -71,15 +66,18 @@ def lemke(problem: LCP, budget: Budget, tol: float, start: Vector | None = None)
     return Outcome(Status.FAILED, last, message=_FAILED)
 
 
-def _starts(lb: Vector, ub: Vector, start: Vector | None) -> Iterator[tuple[np.ndarray, Vector]]:
-    """Yield the variables to split, and a point whose active set is the first basis."""
+def _starts(
+    lb: Vector, ub: Vector, start: Vector | None
+) -> Iterator[tuple[np.ndarray, Vector, int]]:
+    """Yield the variables to split, a point whose active set is the first basis, and a cover's number."""
     none, unlimited = np.empty(0, int), np.flatnonzero(np.isinf(lb) & np.isinf(ub))
     if start is not None:
-        yield none, np.clip(start, lb, ub)
+        yield none, np.clip(start, lb, ub), 0
     corner = np.where(np.isfinite(lb), lb, np.where(np.isfinite(ub), ub, 0.0))
-    for _ in range(_COVERS):
-        yield none, corner
-        yield unlimited, corner
+    for cover in range(_COVERS):
+        yield none, corner, cover
+        if len(unlimited):
+            yield unlimited, corner, cover
 
 
 def _path(

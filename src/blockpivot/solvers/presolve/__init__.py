@@ -1,1 +1,1 @@
-"""Reductions of a QP with rows to a problem with bounds only, each with its way back."""
+"""Reductions of a QP with rows to one with fewer or none, each with its way back."""

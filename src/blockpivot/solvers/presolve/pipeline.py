@@ -1,4 +1,4 @@
-"""Solve a program: reduce it to bounds only, solve that, map the answer back and check it."""
+"""Solve a program, as a problem with bounds only if its rows allow, and check the answer."""
 
 from dataclasses import replace
 from math import sqrt
@@ -9,6 +9,7 @@ import numpy as np
 from blockpivot.models.inputs import INFINITE_BOUND, Vector
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.result import Result
+from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
 from blockpivot.models.status import Status
 from blockpivot.solvers.convexity import is_convex
 from blockpivot.solvers.dispatch import run
@@ -23,7 +24,6 @@ from blockpivot.solvers.presolve.objective import reduced_problem
 from blockpivot.solvers.presolve.program import (
     Answer,
     Duals,
-    GeneralRowsError,
     Program,
     ReductionError,
     Start,
@@ -36,19 +36,19 @@ _FORGIVEN_CROSSING = 1e-9
 
 
 def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
-    """Return an answer whose status holds for the program itself.
-
-    Raises GeneralRowsError or ReductionError if there is no equivalent bounded problem to solve.
-    """
+    """Return an answer whose status holds for the program itself."""
     began = perf_counter()
     if (program.lb > program.ub).any():
         return Answer(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
     # Overflow is caught where the reduced problem checks its data.
-    with np.errstate(over="ignore", invalid="ignore"):
-        bounds, substitution = _reduce_rows(program, min(settings.tol, _FORGIVEN_CROSSING) / 2)
-        if substitution is None:
-            return _conflict_answer(program, bounds, perf_counter() - began)
-        problem = _bounded_problem(program, bounds, substitution)
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            bounds, substitution = _reduce_rows(program, min(settings.tol, _FORGIVEN_CROSSING) / 2)
+            if substitution is None:
+                return _conflict_answer(program, bounds, perf_counter() - began)
+            problem = _bounded_problem(program, bounds, substitution)
+    except ReductionError:
+        return _solve_with_rows(program, settings, start, perf_counter() - began)
     presolve_time = perf_counter() - began
     if settings.log:
         settings.log(
@@ -74,6 +74,33 @@ def solve_program(program: Program, settings: Settings, start: Start | None = No
     return answer
 
 
+def _solve_with_rows(
+    program: Program, settings: Settings, start: Start | None, presolve_time: float
+) -> Answer:
+    p = program
+    problem = QP(p.P, p.q, A=p.A, row_lb=p.row_lb, row_ub=p.row_ub, lb=p.lb, ub=p.ub)
+    earlier = start and start.result
+    if earlier and (np.size(earlier.x), np.size(earlier.row_duals)) != p.A.shape[::-1]:
+        earlier = None
+    result = run(problem, replace(settings, warm_start=earlier))
+    answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
+    if result.status == Status.UNBOUNDED:
+        answer.ray = result.certificate
+    elif result.certificate is not None:
+        slope, terms = product_with_terms(p.A.T, result.certificate)
+        leaned_on = abs(slope) > CERTIFICATE_TOLERANCE * terms
+        answer.duals = Duals(result.certificate, np.where(leaned_on, -slope, 0.0))
+    elif result.x is not None:
+        assert result.row_duals is not None and result.bound_duals is not None
+        answer.x, answer.residuals = result.x, result.residuals
+        answer.duals = Duals(result.row_duals, result.bound_duals)
+        if result.status == Status.OPTIMAL:
+            # CVXPY hands x to the user, who may change it.
+            kept = replace(result, x=result.x.copy(), row_duals=result.row_duals.copy())
+            answer.restart = Start(result.x.copy(), result.x == p.lb, result.x == p.ub, kept)
+    return answer
+
+
 def _reduce_rows(program: Program, tol: float) -> tuple[RowBounds, Substitution | None]:
     """Account for every row as a bound or a definition; no substitution means a conflict."""
     bounds = RowBounds(program, tol)
@@ -88,7 +115,7 @@ def _reduce_rows(program: Program, tol: float) -> tuple[RowBounds, Substitution 
     if bounds.conflict:
         return bounds, None
     if bounds.open_rows.any():
-        raise GeneralRowsError(np.flatnonzero(bounds.open_rows))
+        raise ReductionError("some rows are neither bounds nor definitions")
     return bounds, Substitution(program, rows, defined)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 
 Indices: TypeAlias = NDArray[np.intp]
@@ -55,6 +56,8 @@ class Start:
     x: Vector
     at_lower: Mask
     at_upper: Mask
+    result: Result | None = None
+    """The whole result, if the program was solved with its rows."""
 
 
 @dataclass(slots=True, eq=False)
@@ -76,13 +79,5 @@ class Answer:
     restart: Start | None = None
 
 
-class GeneralRowsError(NotImplementedError):
-    """Some rows are neither bounds nor definitions."""
-
-    def __init__(self, rows: Indices) -> None:
-        super().__init__(rows)
-        self.rows = rows
-
-
 class ReductionError(ArithmeticError):
-    """The reduced problem would not fit in memory or in floating point."""
+    """There is no equivalent bounded problem that fits in memory and in floating point."""
