@@ -7,7 +7,7 @@ import harness  # noqa: F401  (puts the tests' support package on the path)
 import numpy as np
 
 from support.data import DATA, load_matrix
-from support.generators import grid_laplacian
+from support.generators import bands, grid_laplacian
 
 
 @dataclass
@@ -27,7 +27,7 @@ def _mesh(side, dimensions):
 
 
 def obstacle(side, dimensions):
-    """A membrane that sags under its weight onto an uneven floor, and touches a third of it."""
+    """A membrane that sags onto an uneven floor, and touches over a third of it."""
     bumps = np.prod([np.sin(3.2 * np.pi * axis) for axis in _mesh(side, dimensions)], axis=0)
     weight = np.full(len(bumps), 8.0 * dimensions / (side + 1) ** 2)
     return Problem(grid_laplacian(*[side] * dimensions), weight, 0.1 * bumps - 0.2)
@@ -57,6 +57,12 @@ def stiffness(name, load):
     return Problem(M, np.where((load == "a") | (index < len(index) // 2), -1.0, 1.0))
 
 
+def beam(seed):
+    """The bands (1, -4, 6, -4, 1), on which block pivots alone take thousands of steps."""
+    load = np.random.default_rng(seed).uniform(-0.95, 1.05, 20_000)
+    return Problem(bands([1, -4, 6, -4, 1], len(load)), load)
+
+
 def gram(n, seed=0):
     rng = np.random.default_rng(seed)
     C, d = rng.normal(size=(2 * n, n)), rng.normal(size=2 * n)
@@ -84,6 +90,8 @@ def catalogue():
     for name in (file.name.split(".")[0] for file in files):
         for load in "abc":
             yield "bcsstk", f"{name} ({load})", partial(stiffness, name, load)
+    for seed in range(3):
+        yield "bands", f"bands 20000, seed {seed}", partial(beam, seed)
     for family, build in (("Gram", gram), ("unsymmetric", unsymmetric)):
         for seed in range(3):
             yield "order 20", f"{family} 20, seed {seed}", partial(build, 20, seed)

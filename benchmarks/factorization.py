@@ -1,31 +1,29 @@
 """Time our sparse LDL' against CHOLMOD (inside CVXOPT) on 2-D and 3-D grids, on one thread.
 
 Run `python benchmarks/factorization.py`. The numeric phase is compared with both on our order.
-The whole factorization, analysis included, is compared with each on its own order.
+The whole factorization, analysis included, is compared with each on its own order. It also reports
+the peak memory of a process that solves an obstacle problem of a million variables.
 """
 
+import resource
 import time
 
 import numpy as np
 import scipy.sparse as sp
+from bounded_problems import obstacle
 from cvxopt import cholmod, matrix, spmatrix
+from harness import header
 from threadpoolctl import threadpool_limits
 
+import blockpivot as bp
 from blockpivot.models.inputs import as_matrix
 from blockpivot.solvers.linalg.ordering import elimination_tree
 from blockpivot.solvers.linalg.supernodal import SupernodalLDL
 from blockpivot.solvers.linalg.symbolic import Structure
+from support.generators import grid_laplacian
 
 GRIDS = [(100, 100), (316, 316), (1000, 1000), (22, 22, 22), (32, 32, 32), (46, 46, 46)]
 REPEATS = 3
-
-
-def laplacian(sides):
-    total = sp.csr_array((1, 1))
-    for side in sides:
-        line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-        total = sp.kronsum(total, line)
-    return as_matrix("M", total)
 
 
 def ours(M):
@@ -48,7 +46,7 @@ def theirs(lower, order=None):
 
 
 def compare(sides):
-    M = laplacian(sides)
+    M = as_matrix("M", grid_laplacian(*sides))
     triangle = sp.tril(M).tocoo()
     lower = spmatrix(triangle.data, triangle.row.astype(int), triangle.col.astype(int))
     our_times, same_order, own_order = [], [], []
@@ -69,11 +67,19 @@ def compare(sides):
     )
 
 
-if __name__ == "__main__":
+def large_obstacle():
+    problem = obstacle(1000, 2)
+    result = bp.solve_lcp(problem.M, problem.q, lb=problem.lb)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
     print(
-        "| Grid | Entries of L | Numeric, s | CHOLMOD | Ratio | Whole, s | CHOLMOD | Ratio | Error |"
+        f"Obstacle of 10^6 variables: {result.status}, {result.solve_time:.3g} s, {peak:.2g} GB\n"
     )
-    print("|---" * 9 + "|")
+
+
+if __name__ == "__main__":
     with threadpool_limits(1):
+        large_obstacle()  # first, so that the peak is its own
+        peer = "CHOLMOD", "Ratio"
+        header("Grid", "Entries of L", "Numeric, s", *peer, "Whole, s", *peer, "Error")
         for sides in GRIDS:
             compare(sides)

@@ -26,6 +26,7 @@ from threadpoolctl import threadpool_limits
 import blockpivot as bp
 
 ACCURATE = 1e-4
+APART = ("order 20", "bands")  # left out of the overall mean
 LARGEST_DENSE = 2000
 
 
@@ -124,10 +125,10 @@ def main():
             shown = f"{'> ' * at_least}{ratios[0]:.3g}"
             row(name, len(problem.q), *(cells.get(column, "") for column in columns), shown)
 
-    larger = [ratios for family in families if family != "order 20" for ratios in families[family]]
+    larger = [ratios for family in families if family not in APART for ratios in families[family]]
     print()
     header("Family", "Problems", "solve_lcp: mean", "least", "solve_qp: mean", "least")
-    for family, entries in [*families.items(), ("all from order 200", larger)]:
+    for family, entries in [*families.items(), ("all but order 20 and bands", larger)]:
         calls = ([ratios[k] for ratios in entries if len(ratios) > k] for k in range(2))
         cells = [(f"{geometric_mean(c):.3g}", f"{min(c):.3g}") if c else ("", "") for c in calls]
         row(family, len(entries), *cells[0], *cells[1])

@@ -186,7 +186,7 @@ def test_verify_notices_tampering(field):
 def test_a_method_refuses_what_it_cannot_solve():
     saddle = bp.models.QP(np.diag([1, -1]), [0, 0], A=[[1, 1]], row_ub=1)
     assert bp.methods(saddle) == ["auto", "block_pivoting", "lemke"]
-    with pytest.raises(ValueError, match="'simplex' needs a linear objective.*choose from auto"):
+    with pytest.raises(ValueError, match=r"'simplex' needs a linear objective.*choose from auto"):
         bp.solve(saddle, method="simplex")
 
 
@@ -198,3 +198,18 @@ def test_limits(curved, limit, status):
     program, _ = planted_program(np.random.default_rng(0), 60, 40, curved)
     result = bp.solve_qp(**program, **limit)
     assert result.status == status and result.iterations <= 3 and np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("method", bp.methods(bp.models.LP([1])))
+def test_programs_without_rows_or_variables(method):
+    assert bp.solve_lp([1, -1], lb=0, ub=2, method=method).x.tolist() == [0, 2]
+    assert bp.solve_lp([1, -1], lb=0, method=method).status == "unbounded"
+    assert bp.solve_lp([1], A=[[0]], row_lb=0, lb=3, method=method).objective == 3
+    assert bp.solve_lp([], method=method).status == "optimal"
+    assert bp.solve_lp([], A=np.zeros((1, 0)), row_lb=1, method=method).status == "infeasible"
+
+
+def test_a_row_over_variables_without_curvature():
+    result = bp.solve_qp(np.diag([1, 0, 0]), [-1, 1, 2], A=[[0, 1, 1]], row_lb=1, lb=0)
+    assert (result.status, result.method) == ("optimal", "block_pivoting")
+    assert result.x == pytest.approx([1, 1, 0]) and result.row_duals == pytest.approx([1])

@@ -12,6 +12,7 @@ from blockpivot.models.scans import (
     SYMMETRY_TOLERANCE,
     find_asymmetry,
     is_clean,
+    is_clean_csr,
     plain_bounds,
 )
 
@@ -26,7 +27,7 @@ _TOLERATED_ASYMMETRY = 1e-8
 
 
 def as_matrix(name: str, value: MatrixLike) -> Matrix:
-    if is_clean(value, 2):
+    if is_clean(value, 2) or (type(value) is sp.csr_array and is_clean_csr(value)):
         return value
     matrix = value if sp.issparse(value) else _as_floats(name, value)
     if matrix.ndim != 2:

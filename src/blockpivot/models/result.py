@@ -94,7 +94,7 @@ class Result:
                 "message": self.message,
                 "objective": self.objective,
                 "x": self.x,
-                "row_duals": self.row_duals if np.size(self.row_duals) else None,
+                "row_duals": self.row_duals if has_rows(self._problem) else None,
                 "bound_duals": self.bound_duals,
                 "certificate": self.certificate,
                 "residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()) or None,

@@ -1,5 +1,7 @@
 """The optimality conditions of a QP with general rows, and its certificates of infeasibility."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
@@ -131,7 +133,7 @@ def proves_rows_infeasible(problem: QP, y: Vector) -> bool:
 
 
 def stays_negative(
-    slope: Vector, terms: Vector, constant: float, constant_terms: float, lb: Vector, ub: Vector
+    slope: Vector, terms: Vector, constant: Any, constant_terms: Any, lb: Vector, ub: Vector
 ) -> bool:
     """Tell whether slope'x + constant is negative, beyond rounding, all over a box."""
     best = np.where(slope > 0, ub, lb)
@@ -143,7 +145,7 @@ def stays_negative(
     return is_negative(constant + slope @ best, constant_terms + terms @ abs(best))
 
 
-def is_negative(total: float, terms: float) -> bool:
+def is_negative(total: Any, terms: Any) -> bool:
     """Tell whether a sum is negative by more than the error allowed in a certificate."""
     return bool(total < -10 * CERTIFICATE_TOLERANCE * terms)
 

@@ -16,14 +16,41 @@ cdef double INFINITE = 1e20
 # Bounds of this size or more stand for no limit.
 INFINITE_BOUND = INFINITE
 
-cdef enum:
-    TILE = 32
-
 
 cpdef bint is_clean(value, int ndim) noexcept:
     """Tell whether the kernels can read `value` as it is: native, contiguous, finite doubles."""
     return _is_native(value, ndim) and all_finite(
         cnp.PyArray_SIZE(<cnp.ndarray> value), doubles_of(value)
+    )
+
+
+def is_clean_csr(value):
+    """Tell whether the kernels can read a csr_array as it is: sound, sorted, finite doubles."""
+    starts, columns, values = value.indptr, value.indices, value.data
+    if not (is_clean(values, 1) and _is_index(starts) and _is_index(columns) and value.ndim == 2):
+        return False
+    cdef Py_ssize_t i, p, count = value.shape[0], width = value.shape[1], stored = len(values)
+    cdef const int* first = ints_of(starts)
+    cdef const int* column = ints_of(columns)
+    cdef int previous
+    if len(starts) != count + 1 or len(columns) != stored or first[0] or first[count] != stored:
+        return False
+    for i in range(count):
+        if not first[i] <= first[i + 1] <= stored:
+            return False
+        previous = -1
+        for p in range(first[i], first[i + 1]):
+            if not previous < column[p] < width:
+                return False
+            previous = column[p]
+    return True
+
+
+cdef inline bint _is_index(value) noexcept:
+    return (
+        cnp.PyArray_CheckExact(value)
+        and cnp.PyArray_TYPE(<cnp.ndarray> value) == cnp.NPY_INT32
+        and cnp.PyArray_ISCARRAY_RO(<cnp.ndarray> value)
     )
 
 
@@ -78,16 +105,15 @@ cdef inline bint _differ(double a, double b, double first, double second, double
 
 
 cdef object _dense_asymmetry(const double* M, Py_ssize_t n, double tolerance):
-    cdef const long long* bits = <const long long*> M
-    cdef long long unequal
+    cdef bint unequal
     cdef Py_ssize_t top, left, i, j
-    for top in range(0, n, TILE):
-        for left in range(0, top + 1, TILE):
-            for i in range(top, min(top + TILE, n)):
+    for top in range(0, n, 32):  # in tiles, so that the mirror images stay in the cache
+        for left in range(0, top + 1, 32):
+            for i in range(top, min(top + 32, n)):
                 unequal = 0
-                for j in range(left, min(left + TILE, i)):
-                    unequal |= bits[i * n + j] ^ bits[j * n + i]
-                for j in range(left, min(left + TILE, i) if unequal else left):
+                for j in range(left, min(left + 32, i)):
+                    unequal |= M[i * n + j] != M[j * n + i]
+                for j in range(left, min(left + 32, i) if unequal else left):
                     if _differ(
                         M[i * n + j], M[j * n + i], M[i * n + i], M[j * n + j], tolerance
                     ):

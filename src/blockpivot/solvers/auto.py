@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.cases import relaxation
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares
+from blockpivot.models.status import Status
 from blockpivot.models.verification import has_rows
 from blockpivot.solvers.allowance import allowance
 from blockpivot.solvers.budget import Budget
@@ -29,7 +29,7 @@ _SMALL = 60
 _SIMPLEX_ROWS = 1500
 _SHORTER_CERTIFICATE = 5000  # pivots
 # Simplex pivots, and nodes, that the last resort gets before `auto` gives up.
-_ENUMERATION_PIVOTS = 100_000
+_ENUMERATION_PIVOTS = 20_000
 
 
 def auto_claims(job: Job) -> Iterator[Outcome]:
@@ -63,8 +63,7 @@ def interior_claims(job: Job, problem: LCP | QP, symmetric: bool = True) -> Iter
 def simplex_claims(job: Job, problem: QP) -> Iterator[Outcome]:
     for alternative in (False, True):
         simplex = Simplex(problem, job.tol, alternative)
-        warm = job.start is not None and not alternative
-        if warm:
+        if job.start is not None and not alternative:
             simplex.crash(job.start, job.row_duals)
         yield from simplex.claims(job.budget)
 
@@ -123,7 +122,7 @@ def _linear_claims(job: Job, problem: QP) -> Iterator[Outcome]:
         return
     for claim in InteriorPoint(problem, job.tol).claims(job.budget):
         yield claim
-        if claim.status != "failed" and np.isfinite(claim.x).all():
+        if claim.status != Status.FAILED:
             job.start, job.row_duals = claim.x, claim.row_duals
     yield from simplex_claims(job, problem)
 

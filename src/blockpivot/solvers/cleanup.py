@@ -6,7 +6,6 @@ a candidate only if it verifies, so a bad guess cannot produce a wrong answer.
 """
 
 from collections.abc import Iterator
-from itertools import chain
 
 import numpy as np
 
@@ -38,9 +37,7 @@ def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, V
     for point in points:
         if conditions.infeasibility(point) > tol:
             continue
-        # At an exact fit the duals are all dust, and have nothing to be small beside.
-        zero = np.zeros_like(y)
-        for duals in chain(_candidates(y, zero, rows, np.ones_like(y)), [zero]):
+        for duals in _candidates(y, np.zeros_like(y), rows, np.ones_like(y)):
             if conditions.measure(point, duals, tol)[0]:
                 return point, duals
     return None
@@ -116,3 +113,6 @@ def _candidates(vector: Vector, anchor: Vector, *units: Vector) -> Iterator[Vect
             if dust.sum() > moved:
                 moved = dust.sum()
                 yield np.where(dust, anchor, vector)
+    # A vector that is all dust, like the duals of an exact fit, has nothing to be small beside.
+    if 0 < abs(vector - anchor).max(initial=0.0) <= _DUST_LEVELS[-1]:
+        yield anchor

@@ -15,7 +15,7 @@ _ROUNDING = 1e-11
 
 
 class Convexity:
-    """Whether a problem is convex, or an LCP monotone: found out when first asked, and only once."""
+    """Whether a problem is convex, or an LCP monotone: found out once, when first asked."""
 
     __slots__ = ("_known", "_problem")
 
@@ -53,7 +53,8 @@ def is_convex(problem: QP, block: FreeBlock | None = None) -> bool:
 
 
 def _has_all_pivots(block: FreeBlock, wanted: np.ndarray) -> bool:
-    return np.count_nonzero(block.factor(wanted)) == np.count_nonzero(wanted)
+    accepted = block.factor(wanted)
+    return accepted is not None and np.array_equal(accepted, wanted)
 
 
 def _with_diagonal_raised(P: Matrix) -> Matrix:

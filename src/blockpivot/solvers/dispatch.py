@@ -1,5 +1,6 @@
 """Run the chosen method on a problem, and hand its claims to the referee."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import METHODS, Method, methods_for
+from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.referee import judge, without_point
 from blockpivot.solvers.settings import Settings
@@ -32,6 +34,8 @@ def run(problem: Problem, settings: Settings) -> Result:
             f"method {settings.method!r} needs {method.scope}; "
             f"for this problem choose from {', '.join(methods_for(problem))}"
         )
+    if not len(problem.lb):
+        method = Method(_claims_without_variables)
     if settings.log:
         settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
 
@@ -48,6 +52,12 @@ def run(problem: Problem, settings: Settings) -> Result:
             + result.message
         )
     return result
+
+
+def _claims_without_variables(job: Job) -> Iterator[Outcome]:
+    yield Outcome(Status.OPTIMAL, np.empty(0), method="presolve")
+    violated = np.sign(np.clip(0.0, job.problem.row_lb, job.problem.row_ub))
+    yield Outcome(Status.INFEASIBLE, ray=violated, method="presolve")
 
 
 def _run_columns(job: Job, method: Method) -> Result:

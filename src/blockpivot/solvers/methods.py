@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
 from blockpivot.models.verification import has_rows
@@ -37,7 +38,7 @@ def _block_pivoting(job: Job) -> Iterator[Outcome]:
 
 
 def _lemke(job: Job) -> Iterator[Outcome]:
-    def claims(lcp: LCP, start: object) -> Iterator[Outcome]:
+    def claims(lcp: LCP, start: Vector | None) -> Iterator[Outcome]:
         yield lemke_claim(lcp, job.budget, job.tol, start)
 
     return _on_conditions(job, claims)

@@ -53,6 +53,12 @@ def lasso(rng):
     return cp.Minimize(misfit + 3 * cp.norm1(x)), []
 
 
+def written_out_lasso(rng):
+    x, u = cp.Variable(12), cp.Variable(12)
+    misfit = cp.sum_squares(rng.normal(size=(9, 12)) @ x - rng.normal(size=9))
+    return cp.Minimize(misfit + cp.sum(u)), [2 * u >= 3 * x, u >= -x / 4]
+
+
 def exact_fit(rng):
     x, C = cp.Variable(20), rng.normal(size=(30, 20))
     weights = rng.dirichlet(np.ones(20))
@@ -114,7 +120,7 @@ def test_applications_agree_with_clarabel(name, seed, solve_with_clarabel):
     assert value == pytest.approx(solve_with_clarabel(problem).value, rel=1e-7, abs=1e-9)
 
 
-@pytest.mark.parametrize("build", [portfolio, control, svm_dual])
+@pytest.mark.parametrize("build", [portfolio, control, svm_dual, written_out_lasso])
 def test_duals_meet_the_optimality_conditions(build, assert_kkt):
     objective, constraints = build(np.random.default_rng(0))
     if build is control:

@@ -17,7 +17,7 @@ from blockpivot.solvers.pivoting.finish import Finisher
 from blockpivot.solvers.scaling import Equilibration
 
 NAME = "interior_point"
-# The finish is tried at the first error, again at each gain, and from the best point below the last.
+# The finish is tried at this error, again at each such gain, and at last from the best point.
 _FIRST_FINISH = 1e-8
 _GAIN = 30
 _LAST_CHANCE = 1e-4

@@ -2,12 +2,14 @@
 
 Source: Mehrotra (1992), with one centrality corrector of Gondzio (1996) and the primal-dual
 regularisation of Friedlander and Orban (2012), whose proximal centre is the current point. So
-redundant rows and singular Hessians need no care. Departure: Krylov steps take the regularisation
-out again wherever it would hold up a nearly singular problem.
+redundant rows and singular Hessians need no care. Departures: Krylov steps take the regularisation
+out again wherever it would hold up a nearly singular problem, and a start that proves too small is
+enlarged on the way.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import hypot
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,7 @@ _INEXACTNESS = 1e-3  # the error left in a Newton step, relative to the residual
 _SHARE = 0.995  # of the way to the boundary
 _GOOD_STEP = 0.7
 _SHORT_STEP = 0.1
+_MOST_LIFTS = 3
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -79,6 +82,7 @@ class CentralPath:
 
         self.x = np.clip(0.0, problem.lb, problem.ub)
         self.y = np.zeros(m)
+        self._blocked = self._lifts = 0
         self._slack = self._price = np.ones(len(self._index))
 
     def estimates(self, budget: Budget, from_error: float) -> Iterator[Estimate]:
@@ -120,7 +124,7 @@ class CentralPath:
         self._imbalance = (curvature + p.q - reaction - prices[:n]) * self._moving[:n]
         self._shortfall = (self._target - activity) * self._equality
         self._excess = self._distances(activity) - self._slack
-        gap = self._slack @ self._price
+        gap = float(self._slack @ self._price)
         self._mu = gap / max(len(self._index), 1)
         size = 1 + _largest(self.x, activity)
         return max(
@@ -142,7 +146,7 @@ class CentralPath:
         least = max(self._regularisation / 10, _REGULARISATION)
         self._regularisation = self._kkt.factor(diagonal, self._moving, least)
         self._weights = 1 / np.sqrt(1 + diagonal)
-        residual = np.sqrt(sum(r @ r for r in (self._imbalance, self._shortfall, self._excess)))
+        residual = hypot(*map(np.linalg.norm, (self._imbalance, self._shortfall, self._excess)))
         self._goal = _INEXACTNESS * max(residual, min(self._mu, 1), 1e-13)
 
     def _direction(self, change: Vector, corrections: int = _KRYLOV_STEPS) -> _Direction:
@@ -188,9 +192,19 @@ class CentralPath:
         move = self._direction(-products, 0 if len(products) else _KRYLOV_STEPS)
         if len(products):
             move = self._corrected(move, products)
+        self._blocked = self._blocked + 1 if min(move.primal, move.dual) < _SHORT_STEP else 0
+        if self._blocked > 1 and self._lifts < _MOST_LIFTS:
+            self._lift(self._direction(-products))
+            return
         primal, dual = _SHARE * move.primal, _SHARE * move.dual
         self.x, self._slack = self.x + primal * move.x, self._slack + primal * move.slack
         self.y, self._price = self.y + dual * move.y, self._price + dual * move.price
+
+    def _lift(self, predictor: _Direction) -> None:
+        """Move well away from the boundary: steps stay short if the solution dwarfs the point."""
+        self._slack = self._slack + 10 * abs(predictor.slack).max()
+        self._price = self._price + 10 * abs(predictor.price).max()
+        self._blocked, self._lifts = 0, self._lifts + 1
 
     def _corrected(self, predictor: _Direction, products: Vector) -> _Direction:
         centring = min(1.0, self._products_along(predictor, 0.0).mean() / self._mu) ** 3

@@ -18,7 +18,6 @@ cdef enum:
     QUIET_SWEEPS = 2
     FIRST_ROUND = 4
     LONGEST_ROUND = 24
-    LOOKAHEAD = 30  # rounds within which a drift toward a bound counts as a coming change
 
 cdef enum:
     GUESSED
@@ -26,14 +25,14 @@ cdef enum:
     DIVERGENT
 
 cdef double CONVERGED = 2e-15  # the step, relative to the point
-cdef double DIVERGED = 100  # the squared step, relative to the first
+cdef double DIVERGED = 100  # the squared step per sweep, relative to the first
 
 
 cdef struct Progress:
     double step  # squared, in the norm of the diagonal
     double size  # of the point, likewise
     int changes  # variables that reached or left a bound
-    int coming  # variables on their way to one
+    int coming  # variables that head for one
 
 
 cdef struct Prices:  # in sweeps
@@ -108,7 +107,7 @@ cdef class _Sweeper(Arena):
     cdef int _run_sparse(self, bint symmetric, double* before, Budget budget) except -1 nogil:
         """Sweep in rounds, for as long as that costs less than the pivots that it saves."""
         cdef int _, span = 0, length = FIRST_ROUND
-        cdef double first = 0, previous = 0, goal, remaining
+        cdef double first = 0, previous = 0, goal, remaining, growth
         cdef Progress progress
         cdef Prices prices = Prices(0, 0)
         while True:
@@ -119,7 +118,8 @@ cdef class _Sweeper(Arena):
                 self._sparse_sweep()
             progress = self._compare(before)
             first = first or progress.step
-            if not progress.step <= DIVERGED * length * length * first < INFINITY:
+            growth = length * self.omega / (2 - self.omega)
+            if not progress.step <= DIVERGED * growth * growth * first < INFINITY:
                 return DIVERGENT
 
             # Over a round, x moves by about the error that it had before. So the ratio of two
@@ -134,11 +134,10 @@ cdef class _Sweeper(Arena):
                     return FINISHED
             if not prices.solution:
                 _estimate(self.system, self, &prices)
-            if not (
-                (remaining <= prices.solution and self.count <= 2 * prices.solution)
-                or ((progress.changes or progress.coming) and self.count <= prices.guess)
-            ):
-                return GUESSED
+            if remaining > prices.solution or self.count > 2 * prices.solution:
+                remaining = prices.guess - self.count
+                if remaining <= 0 or not (progress.changes or progress.coming):
+                    return GUESSED
             if symmetric:
                 self._raise_omega(before, progress.step)
             previous, span = progress.step, length
@@ -162,14 +161,14 @@ cdef class _Sweeper(Arena):
     cdef Progress _compare(self, double* before) noexcept nogil:
         """Measure the last round, and leave its drift in `before`."""
         cdef Progress progress = Progress(0, 0, 0, 0)
-        cdef double x, drift, ahead, lower, upper
+        cdef double x, drift, lower, upper
         cdef Py_ssize_t i
         for i in range(self.system.n):
             x, lower, upper = self.x[i], self.system.lower[i], self.system.upper[i]
             drift = x - before[i]
-            ahead = x + LOOKAHEAD * drift
             progress.changes += _changed(before[i], x, lower, upper)
-            progress.coming += (ahead < lower) | (ahead > upper)
+            progress.coming += (drift < 0) & (lower > -INFINITY)
+            progress.coming += (drift > 0) & (upper < INFINITY)
             progress.step += drift * drift * self.system.diagonal[i]
             progress.size += x * x * self.system.diagonal[i]
             before[i] = drift
@@ -244,9 +243,9 @@ cdef int _estimate(BoxSystem system, Arena arena, Prices* prices) except -1 nogi
         size, depth = tail - first, max(depth, levels)
         width = size / levels
         # In matrix entries swept: ordering and assembly, then the dense arithmetic.
-        work += size * min(40 * width, 1500) + width * width * min(150 * width, size) / 12
+        work += size * min(16 * width, 1500) + width * width * min(150 * width, size) / 12
     work = 8 + work / (rows.starts[n] + 3.0 * n)
-    prices[0] = Prices(min(work, 16 + depth), min(work, 80 + 4.0 * depth))
+    prices[0] = Prices(min(work, 16 + depth), min(0.6 * work, 80 + 4.0 * depth))
     return 0
 
 

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.linalg.backends import free_block
+from blockpivot.solvers.linalg.free_block import FreeBlock
 from blockpivot.solvers.linalg.ordering import elimination_tree
 from blockpivot.solvers.linalg.supernodal import SupernodalLDL
 from blockpivot.solvers.linalg.symbolic import Structure
@@ -37,6 +38,7 @@ class KKTSystem:
             self._matrix = P.copy()
             self._values, self._diagonal = self._matrix.ravel(), np.arange(n) * (n + 1)
         self._values[self._diagonal] = self._base
+        self._block: FreeBlock
         if m:
             structure = Structure(elimination_tree(self._matrix))
             self._block = SupernodalLDL(self._matrix, structure, self.signs)

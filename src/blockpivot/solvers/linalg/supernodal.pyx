@@ -125,7 +125,8 @@ cdef class SupernodalLDL(FreeBlock):
             for k in range(nodes[s].links, nodes[s + 1].links):
                 link = &self.structure.links[k]
                 area = <double> link.count * (nodes[link.source].height - link.offset)
-                self.refactor_cost[s] += CALL + area * (2 * nodes[link.source].width + SCATTER_ENTRY)
+                area *= 2 * nodes[link.source].width + SCATTER_ENTRY
+                self.refactor_cost[s] += CALL + area
         return 0
 
     cdef void forget(self) noexcept nogil:

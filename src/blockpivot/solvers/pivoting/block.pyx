@@ -108,6 +108,7 @@ cdef Violations _survey(Iterate it) noexcept nogil:
 cdef void _exchange(Iterate it, double dust) noexcept nogil:
     """Flip every violated variable. Those within `dust` of a bound go there, and stay."""
     cdef double lower, upper, margin, bound
+    cdef bint pushed
     cdef int i
     for i in range(it.n):
         lower, upper = it.system.lower[i], it.system.upper[i]
@@ -118,7 +119,8 @@ cdef void _exchange(Iterate it, double dust) noexcept nogil:
             elif it.x[i] > upper - margin:
                 it.state[i], it.x[i] = OUT, upper
         elif not it.is_interior(i):
-            it.state[i] = FREE if it.violates(i) and fabs(it.w[i]) > dust * it.system.unit[i] else OUT
+            pushed = it.violates(i) and fabs(it.w[i]) > dust * it.system.unit[i]
+            it.state[i] = FREE if pushed else OUT
         elif it.violates(i):
             # Without a pivot it cannot balance its w, so it follows w to a bound.
             bound = lower if it.w[i] > 0 else upper

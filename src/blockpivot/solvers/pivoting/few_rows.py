@@ -8,7 +8,6 @@ subproblem's own factor, so they are exact as soon as the active set is right.
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
@@ -41,13 +40,14 @@ def few_row_claims(
     problem: QP, start: Vector | None, duals: Vector | None, tol: float, budget: Budget
 ) -> Iterator[Outcome]:
     """Yield a solution if the multipliers settle, and otherwise nothing."""
-    P, A = (m.toarray() if sp.issparse(m) else m for m in (problem.P, problem.A))
+    P, A = (m if isinstance(m, np.ndarray) else m.toarray() for m in (problem.P, problem.A))
     m, n = A.shape
     # Each row is Ax - s = 0 with a bounded s, and adds as much to the diagonal as P has there.
     rows = np.hstack([A, -np.eye(m)])
-    penalties = np.maximum(abs(np.sign(A)) @ P.diagonal(), 1e-300) / np.maximum(
-        (A * A).sum(1), 1e-300
-    )
+    curvature = (A != 0) @ P.diagonal()
+    penalties = np.where(curvature > 0, curvature, P.trace()) / (A * A).sum(axis=1)
+    if not ((penalties > 0) & np.isfinite(penalties)).all():
+        return
     H = rows.T @ (penalties[:, None] * rows)
     H[:n, :n] += P
     lb, ub = np.append(problem.lb, problem.row_lb), np.append(problem.ub, problem.row_ub)
@@ -81,5 +81,8 @@ def few_row_claims(
             continue
         it.block.factor((lb < it.point) & (it.point < ub))
         response = np.array([rows @ it.block.apply_inverse(row) for row in rows])
-        y = y - np.linalg.lstsq(response + np.diag(1e-9 / penalties), miss)[0]
+        try:
+            y = y - np.linalg.solve(response + np.diag(1e-9 / penalties), miss)
+        except np.linalg.LinAlgError:
+            return
         fallback, least = prices, error

@@ -70,7 +70,7 @@ class Finisher:
             if not len(violated):
                 return
             merit = len(violated) * max(worst, _NEARLY_SOLVED / 10)
-            least, idle = (merit, 0) if merit < least else (least, idle + 1)
+            least, idle = (merit, 0) if merit < 0.8 * least else (least, idle + 1)
 
             below = values < self._lower
             room = np.where(below, old_values - self._lower, self._upper - old_values)

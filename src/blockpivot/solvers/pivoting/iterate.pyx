@@ -68,7 +68,7 @@ cdef class Iterate(Arena):
         return self._largest_step() <= SOUND * self.size()
 
     def heed_every_violation(self):
-        """Drop the allowance for rounding: in ill-conditioned least squares, it hides real gains."""
+        """Drop the allowance for rounding: in ill-conditioned least squares it hides gains."""
         self.tight = 0
 
     def settle(self):

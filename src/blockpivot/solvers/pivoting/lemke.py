@@ -36,8 +36,6 @@ _FAILED = (
 def lemke(problem: LCP, budget: Budget, tol: float, start: Vector | None = None) -> Outcome:
     """Solve from the active set of `start`, if given, and otherwise from a ray."""
     n = len(problem.q)
-    if not n:
-        return Outcome(Status.OPTIMAL, np.empty(0))
     M = in_best_storage(problem.M)
     if n <= _ALWAYS_DENSE and sp.issparse(M):
         M = M.toarray()
@@ -69,7 +67,7 @@ def lemke(problem: LCP, budget: Budget, tol: float, start: Vector | None = None)
 def _starts(
     lb: Vector, ub: Vector, start: Vector | None
 ) -> Iterator[tuple[np.ndarray, Vector, int]]:
-    """Yield the variables to split, a point whose active set is the first basis, and a cover's number."""
+    """Yield the variables to split, a point that sets the first basis, and a cover's number."""
     none, unlimited = np.empty(0, int), np.flatnonzero(np.isinf(lb) & np.isinf(ub))
     if start is not None:
         yield none, np.clip(start, lb, ub), 0

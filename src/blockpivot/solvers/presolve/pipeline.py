@@ -6,13 +6,15 @@ from time import perf_counter
 
 import numpy as np
 
-from blockpivot.models.inputs import INFINITE_BOUND, Vector
+from blockpivot.models.inputs import INFINITE_BOUND, Vector, as_matrix
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.result import Result
 from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
+from blockpivot.models.scans import is_diagonally_dominant
 from blockpivot.models.status import Status
 from blockpivot.solvers.convexity import is_convex
 from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.presolve.absolute_values import AbsoluteValues
 from blockpivot.solvers.presolve.checks import (
     optimality_residuals,
     proves_infeasible,
@@ -37,6 +39,13 @@ _FORGIVEN_CROSSING = 1e-9
 
 def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
     """Return an answer whose status holds for the program itself."""
+    split = AbsoluteValues(program)
+    if split.found:
+        return split.restore(_solve_program(split.program, settings, start))
+    return _solve_program(program, settings, start)
+
+
+def _solve_program(program: Program, settings: Settings, start: Start | None) -> Answer:
     began = perf_counter()
     if (program.lb > program.ub).any():
         return Answer(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
@@ -63,6 +72,8 @@ def solve_program(program: Program, settings: Settings, start: Start | None = No
             settings,
             time_limit=None if limit is None else max(limit - presolve_time, 0.0),
             warm_start=_starting_point(start, bounds, substitution),
+            # Substituting keeps a convex objective convex, and a diagonal one shows that at once.
+            convex=is_diagonally_dominant(as_matrix("P", program.P)) or None,
         ),
     )
     answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
@@ -79,9 +90,7 @@ def _solve_with_rows(
 ) -> Answer:
     p = program
     problem = QP(p.P, p.q, A=p.A, row_lb=p.row_lb, row_ub=p.row_ub, lb=p.lb, ub=p.ub)
-    earlier = start and start.result
-    if earlier and (np.size(earlier.x), np.size(earlier.row_duals)) != p.A.shape[::-1]:
-        earlier = None
+    earlier = start.result if start else None  # CVXPY keeps a problem's shape between solves
     result = run(problem, replace(settings, warm_start=earlier))
     answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
     if result.status == Status.UNBOUNDED:

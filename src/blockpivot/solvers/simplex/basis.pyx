@@ -125,7 +125,8 @@ cdef class BasisFactor(Arena):
             self._eliminate(row, column)
         for row in range(self.m):
             if self.owner[row] == NONE:
-                self.owner[row], self.diagonal[row], self.upper[row] = slack + row, -1, Line(0, 0, 0)
+                self.owner[row], self.diagonal[row] = slack + row, -1
+                self.upper[row] = Line(0, 0, 0)
                 self.sequence[self.steps] = row
                 self.steps += 1
                 dependent += 1

@@ -2,7 +2,8 @@
 
 Sources: Lemke (1954), with the steepest edges of Forrest and Goldfarb (1992) and the long step
 that flips bounds. Departure: there is no first phase. Costs are shifted to make the basis dual
-feasible, and perturbed against stalling; the caller restores them and lets the primal method finish.
+feasible, and perturbed against stalling. The caller restores them, and the primal method
+finishes.
 """
 
 from libc.math cimport INFINITY, fabs
@@ -17,7 +18,7 @@ cdef double LEAST_WEIGHT = 1e-4
 
 
 def dual_simplex(Tableau t, double tol, double perturbation, long long pivots, Budget budget):
-    """Reach a feasible basis, optimal for the changed costs, or leave a Farkas vector in `duals`."""
+    """Reach a feasible basis, optimal for the changed costs, or put a Farkas vector in `duals`."""
     cdef Verdict verdict
     with nogil:
         verdict = _run(t, tol, perturbation, pivots, budget)
@@ -61,7 +62,7 @@ cdef Verdict _run(
             return Verdict.INFEASIBLE
         entering = t.breakpoints[chosen].index
         t.compute_column(entering)
-        if due and fabs(t.column[position] - t.row[entering]) > DISAGREEMENT * fabs(t.row[entering]):
+        if due and fabs(t.column[position] / t.row[entering] - 1) > DISAGREEMENT:
             continue
         if t.column[position] * t.row[entering] <= 0:
             return Verdict.STUCK

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from blockpivot.models.memory cimport doubles_of, ints_of
@@ -30,7 +30,8 @@ cdef class Tableau(Arena):
         self.matrices = rows, as_matrix("A", rows.T)
         read_rows(self.matrices[0], &self.rows)
         read_rows(self.matrices[1], &self.columns)
-        self.values, self.costs, self.lower_bounds, self.upper_bounds, self.ray = np.zeros((5, size))
+        self.values, self.costs, self.ray = np.zeros((3, size))
+        self.lower_bounds, self.upper_bounds = np.zeros((2, size))
         self.duals, self.basis = np.zeros(self.m), np.arange(self.n, size, dtype=np.int32)
         self.x, self.cost = doubles_of(self.values), doubles_of(self.costs)
         self.lower, self.upper = doubles_of(self.lower_bounds), doubles_of(self.upper_bounds)
@@ -145,7 +146,8 @@ cdef class Tableau(Arena):
         for k in range(self.touched_count):
             self.reduced[self.touched[k]] -= step * self.row[self.touched[k]]
         self.reduced[entering], self.reduced[leaving] = 0, -step
-        self.basic[position], self.position[entering], self.position[leaving] = entering, position, -1
+        self.basic[position] = entering
+        self.position[entering], self.position[leaving] = position, -1
         return not self.factors.update(position, self.column[position]) or self.factors.is_stale()
 
     cdef double random(self) noexcept nogil:
