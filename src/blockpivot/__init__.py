@@ -1,4 +1,4 @@
-"""Exact, fast solvers for complementarity problems and bounded quadratic programs."""
+"""Exact, fast solvers for complementarity problems, QPs and LPs."""
 
 from blockpivot import models
 from blockpivot._api import least_squares, methods, solve, solve_lcp, solve_lp, solve_qp

@@ -9,18 +9,11 @@ from hypothesis import strategies as st
 import blockpivot as bp
 from blockpivot.models.cases import proves_by_cases
 from blockpivot.solvers.linalg.updated_lu import UpdatedLU
-from support.generators import bands, mixed_bounds, plant, small_matrix
+from support.generators import bands, plant, small_problem
 from support.truth import enumerate_solutions, residual
 
 quick = settings(max_examples=100, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
-
-
-def small_problem(seed, kind, integer):
-    rng = np.random.default_rng(seed)
-    n = rng.integers(1, 6)
-    q = rng.integers(-2, 3, n).astype(float) if integer else rng.normal(size=n)
-    return small_matrix(rng, n, kind, integer), q, *mixed_bounds(rng, n)
 
 
 @pytest.mark.parametrize("method", ["lemke", "interior_point", "enumeration"])

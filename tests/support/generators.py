@@ -56,6 +56,14 @@ def mixed_bounds(rng, n):
     return lb, ub
 
 
+def small_problem(seed, kind, integer=None):
+    """Return M, q, lb and ub of an LCP that is small enough to enumerate."""
+    rng = np.random.default_rng(seed)
+    n, integer = rng.integers(1, 6), rng.random() < 0.5 if integer is None else integer
+    q = rng.integers(-3, 4, n).astype(float) if integer else rng.normal(size=n)
+    return small_matrix(rng, n, kind, integer), q, *mixed_bounds(rng, n)
+
+
 def plant(rng, M, lb, ub, degenerate=0.0):
     """Return q and a solution; `degenerate` is the share of active bounds with a zero w."""
     n = M.shape[0]

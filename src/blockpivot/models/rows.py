@@ -132,6 +132,12 @@ def proves_rows_infeasible(problem: QP, y: Vector) -> bool:
     return stays_negative(slope, terms, -(y @ limits), abs(y) @ abs(limits), problem.lb, problem.ub)
 
 
+def bound_multipliers(A: Matrix, y: Vector) -> Vector:
+    """Return -A'y without its rounding: the weights of the bounds that a Farkas vector leans on."""
+    slope, terms = product_with_terms(A.T, y)
+    return np.where(abs(slope) > CERTIFICATE_TOLERANCE * terms, -slope, 0.0)
+
+
 def stays_negative(
     slope: Vector, terms: Vector, constant: Any, constant_terms: Any, lb: Vector, ub: Vector
 ) -> bool:

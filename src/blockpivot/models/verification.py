@@ -85,7 +85,7 @@ def proves_infeasible(problem: LCP | QP, y: Vector) -> bool:
     """
     if isinstance(problem, QP):
         return proves_rows_infeasible(problem, y)
-    if not _recedes(y, problem.lb, problem.ub):
+    if not recedes(y, problem.lb, problem.ub):
         return False
     slope, terms = product_with_terms(problem.M.T, y)
     return bool(y @ slope <= CURVATURE_TOLERANCE * (abs(y) @ terms)) and stays_negative(
@@ -102,13 +102,13 @@ def proves_unbounded(
     """
     nearest = np.clip(0.0, problem.lb, problem.ub)
     start = nearest if origin is None else np.clip(origin, problem.lb, problem.ub)
-    if not _recedes(ray, problem.lb, problem.ub):
+    if not recedes(ray, problem.lb, problem.ub):
         return False
     if len(problem.row_lb):
         conditions = RowConditions(problem)
         drift, terms = conditions.activity(ray)
         drift[abs(drift) <= CERTIFICATE_TOLERANCE * terms] = 0
-        if conditions.infeasibility(start) > tol or not _recedes(
+        if conditions.infeasibility(start) > tol or not recedes(
             drift, problem.row_lb, problem.row_ub
         ):
             return False
@@ -142,7 +142,8 @@ def has_rows(problem: Problem) -> TypeGuard[QP]:
     return isinstance(problem, QP) and len(problem.row_lb) > 0
 
 
-def _recedes(direction: Vector, lower: Vector, upper: Vector) -> bool:
+def recedes(direction: Vector, lower: Vector, upper: Vector) -> bool:
+    """Tell whether a direction heads for no finite limit."""
     return (
         np.shape(direction) == lower.shape
         and bool(np.isfinite(direction).all())

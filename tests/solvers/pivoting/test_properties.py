@@ -7,18 +7,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import blockpivot as bp
-from support.generators import bands, grid_laplacian, mixed_bounds, plant, small_matrix, sparse_gram
+from support.generators import (
+    bands,
+    grid_laplacian,
+    mixed_bounds,
+    plant,
+    small_matrix,
+    small_problem,
+    sparse_gram,
+)
 from support.truth import enumerate_solutions, residual
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
-
-
-def small_problem(seed, kind):
-    rng = np.random.default_rng(seed)
-    n, integer = rng.integers(1, 6), rng.random() < 0.5
-    q = rng.integers(-3, 4, n).astype(float) if integer else rng.normal(size=n)
-    return small_matrix(rng, n, kind, integer), q, *mixed_bounds(rng, n)
 
 
 @pytest.mark.parametrize("kind", ["definite", "unsymmetric", "triangular"])

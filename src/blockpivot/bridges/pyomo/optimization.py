@@ -12,7 +12,7 @@ from blockpivot.bridges.pyomo.reading import ModelData
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.inputs import Vector
-from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
+from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.status import Status
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import Settings
@@ -43,9 +43,9 @@ def solve_optimization(
 
 def _conflict(model: ModelData, box: Box, rows: Indices, certificate: Vector) -> str:
     """Name the Constraints that a Farkas vector adds up, and the bounds that it leans on."""
-    slope, terms = product_with_terms(model.constraints.body.matrix[rows].T, certificate)
-    columns = np.flatnonzero(abs(slope) > CERTIFICATE_TOLERANCE * terms)
-    sources = np.where(slope > 0, box.upper_source, box.lower_source)[columns]
+    weights = bound_multipliers(model.constraints.body.matrix[rows], certificate)
+    columns = np.flatnonzero(weights)
+    sources = np.where(weights > 0, box.lower_source, box.upper_source)[columns]
     conflict = names(model.conditions(np.append(rows[certificate != 0], sources[sources >= 0])))
     bounded = names(model.variables.components[j] for j in columns[sources < 0])
     return f"No point satisfies {conflict}{bounded and ' and the bounds of ' + bounded}."

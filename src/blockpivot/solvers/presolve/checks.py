@@ -3,10 +3,10 @@
 import numpy as np
 
 from blockpivot.models.inputs import Vector
+from blockpivot.models.rows import CERTIFICATE_TOLERANCE, worst_ratio
+from blockpivot.models.verification import recedes
 from blockpivot.solvers.presolve.program import Duals, Program
 
-# A certificate may miss by rounding only, whatever `tol` is.
-_ROUNDING = 1e-11
 _LEAST_CONFLICT = 1e-14
 
 
@@ -24,7 +24,7 @@ def optimality_residuals(
     terms = gradient_terms + abs(duals.rows) @ sizes + abs(duals.bounds)
     return {
         "primal": max(rows[0], bounds[0]),
-        "dual": _worst_ratio(abs(imbalance), terms),
+        "dual": worst_ratio(abs(imbalance), terms),
         "complementarity": max(rows[1], bounds[1]),
     }
 
@@ -37,14 +37,14 @@ def remoteness(move: Vector, terms: Vector, terms_at_rest: Vector) -> float:
     """
     drive = abs(move) @ terms_at_rest
     noise = np.finfo(float).eps * np.linalg.norm(move * terms)
-    return _worst_ratio(np.array([noise]), np.array([drive])) if drive else 0.0
+    return worst_ratio(np.array([noise]), np.array([drive])) if drive else 0.0
 
 
 def proves_infeasible(program: Program, certificate: Duals) -> bool:
     """Tell whether the limits, weighted by the certificate, add up to 0 >= something positive."""
     rows, bounds = certificate.rows, certificate.bounds
     terms = abs(rows) @ abs(program.A) + abs(bounds)
-    if _worst_ratio(abs(rows @ program.A + bounds), terms) > _ROUNDING:
+    if worst_ratio(abs(rows @ program.A + bounds), terms) > CERTIFICATE_TOLERANCE:
         return False
     weighted = np.concatenate(
         [
@@ -65,20 +65,20 @@ def proves_unbounded(
     A, sizes = program.A, abs(program.A)
     excess = np.maximum(program.row_lb - A @ origin, A @ origin - program.row_ub)
     if not (
-        _worst_ratio(excess, 2 * (sizes @ abs(origin))) <= tol
+        worst_ratio(np.maximum(excess, 0), 2 * (sizes @ abs(origin))) <= tol
         and ((program.lb <= origin) & (origin <= program.ub)).all()
-        and _recedes(_above_rounding(A @ ray, sizes @ abs(ray)), program.row_lb, program.row_ub)
-        and _recedes(ray, program.lb, program.ub)
+        and recedes(_above_rounding(A @ ray, sizes @ abs(ray)), program.row_lb, program.row_ub)
+        and recedes(ray, program.lb, program.ub)
     ):
         return False
     image_terms = abs(program.P) @ ray_terms
     image = _above_rounding(program.P @ ray, image_terms)
-    if ray @ image < -_ROUNDING * (ray_terms @ image_terms):
+    if ray @ image < -CERTIFICATE_TOLERANCE * (ray_terms @ image_terms):
         return True
     if (ray * image > 0).any():
         return False
     slope_terms = abs(program.q) @ ray_terms + abs(image) @ abs(origin)
-    return bool(program.q @ ray + image @ origin < -_ROUNDING * slope_terms)
+    return bool(program.q @ ray + image @ origin < -CERTIFICATE_TOLERANCE * slope_terms)
 
 
 def _limit_errors(
@@ -88,8 +88,8 @@ def _limit_errors(
     nearest = np.clip(values, lower, upper)
     priced = np.where(duals == 0, values, _priced_limits(duals, lower, upper))
     return (
-        _worst_ratio(abs(values - nearest), terms + abs(nearest)),
-        _worst_ratio(abs(values - priced), terms + abs(priced)),
+        worst_ratio(abs(values - nearest), terms + abs(nearest)),
+        worst_ratio(abs(values - priced), terms + abs(priced)),
     )
 
 
@@ -97,17 +97,5 @@ def _priced_limits(duals: Vector, lower: Vector, upper: Vector) -> Vector:
     return np.where(duals > 0, lower, np.where(duals < 0, upper, 0.0))
 
 
-def _worst_ratio(errors: Vector, terms: Vector) -> float:
-    """Return the largest error relative to its terms, or inf if any is not a number."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        worst = (errors / (terms + np.finfo(float).tiny)).max(initial=0.0)
-    return np.inf if np.isnan(worst) else float(worst)
-
-
 def _above_rounding(values: Vector, terms: Vector) -> Vector:
-    return np.where(abs(values) <= _ROUNDING * terms, 0.0, values)
-
-
-def _recedes(direction: Vector, lower: Vector, upper: Vector) -> bool:
-    blocked = np.where(direction > 0, np.isfinite(upper), (direction < 0) & np.isfinite(lower))
-    return not blocked.any()
+    return np.where(abs(values) <= CERTIFICATE_TOLERANCE * terms, 0.0, values)

@@ -9,7 +9,7 @@ import numpy as np
 from blockpivot.models.inputs import INFINITE_BOUND, Vector, as_matrix
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.result import Result
-from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
+from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.scans import is_diagonally_dominant
 from blockpivot.models.status import Status
 from blockpivot.solvers.convexity import is_convex
@@ -82,6 +82,12 @@ def _solve_program(program: Program, settings: Settings, start: Start | None) ->
     elif result.x is not None:
         _restore_point(answer, result, program, bounds, substitution)
         _settle_status(answer, result, program, settings.tol)
+    if answer.status in (Status.FAILED, Status.INACCURATE) and len(substitution.rows):
+        # Substitution can cost accuracy that the rows themselves still have.
+        left = None if limit is None else max(limit - (perf_counter() - began), 0.0)
+        second = _solve_with_rows(program, replace(settings, time_limit=left), None, presolve_time)
+        if second.status in (Status.OPTIMAL, Status.UNBOUNDED):
+            return second
     return answer
 
 
@@ -96,9 +102,7 @@ def _solve_with_rows(
     if result.status == Status.UNBOUNDED:
         answer.ray = result.certificate
     elif result.certificate is not None:
-        slope, terms = product_with_terms(p.A.T, result.certificate)
-        leaned_on = abs(slope) > CERTIFICATE_TOLERANCE * terms
-        answer.duals = Duals(result.certificate, np.where(leaned_on, -slope, 0.0))
+        answer.duals = Duals(result.certificate, bound_multipliers(p.A, result.certificate))
     elif result.x is not None:
         assert result.row_duals is not None and result.bound_duals is not None
         answer.x, answer.residuals = result.x, result.residuals

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import INFINITE_BOUND, Vector, as_matrix
 from blockpivot.models.problems import QP
-from blockpivot.models.rows import CERTIFICATE_TOLERANCE, product_with_terms
+from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.status import Status
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
@@ -44,16 +44,16 @@ def presolved_claims(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> It
 
 
 def _restored(claim: Outcome, program: Program, bounds: RowBounds, kept: np.ndarray) -> Outcome:
-    def on_all_rows(y: Vector | None, gradient: Vector, x: Vector | None) -> Vector:
+    def on_all_rows(y: Vector | None, x: Vector | None) -> Vector:
+        """Restore the duals at x or, without a point, a Farkas vector."""
         rows = np.zeros(len(program.row_lb))
         rows[kept] = 0.0 if y is None else y
-        reaction, terms = product_with_terms(program.A.T, rows)
-        rest = gradient - reaction
         if x is None:
-            rest[abs(rest) <= CERTIFICATE_TOLERANCE * terms] = 0
+            on_bounds = bound_multipliers(program.A, rows)
         else:
-            rest[np.where(rest > 0, x != bounds.lb, x != bounds.ub)] = 0
-        bounds.restore(Duals(rows, rest))
+            on_bounds = program.P @ x + program.q - rows @ program.A
+            on_bounds[np.where(on_bounds > 0, x != bounds.lb, x != bounds.ub)] = 0
+        bounds.restore(Duals(rows, on_bounds))
         return rows
 
     if claim.ray is not None and (claim.status == Status.UNBOUNDED or not len(kept)):
@@ -61,6 +61,6 @@ def _restored(claim: Outcome, program: Program, bounds: RowBounds, kept: np.ndar
     x, ray = claim.x, claim.ray
     return replace(
         claim,
-        ray=None if ray is None else on_all_rows(ray, np.zeros(len(program.q)), None),
-        row_duals=None if x is None else on_all_rows(claim.row_duals, program.P @ x + program.q, x),
+        ray=None if ray is None else on_all_rows(ray, None),
+        row_duals=None if x is None else on_all_rows(claim.row_duals, x),
     )
