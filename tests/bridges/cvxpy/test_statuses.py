@@ -18,10 +18,15 @@ def fit():
     return cp.Problem(cp.Minimize(cp.sum_squares(C @ x - D)), [x >= 0]), x
 
 
-def alter_results(monkeypatch, change):
-    """Make the engine misreport, to see what reaches the user."""
-    run = pipeline.run
-    monkeypatch.setattr(pipeline, "run", lambda *arguments: change(run(*arguments)))
+def alter_results(monkeypatch, change, second_try=Status.FAILED):
+    """Make the engine misreport the presolved problem, and fail on the whole one."""
+    run, changes = pipeline.run, [change]
+
+    def misreport(*arguments):
+        result = run(*arguments)
+        return changes.pop()(result) if changes else replace(result, status=second_try)
+
+    monkeypatch.setattr(pipeline, "run", misreport)
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
@@ -144,6 +149,12 @@ def test_a_plainly_wrong_point_is_a_failure(monkeypatch):
     alter_results(monkeypatch, lambda r: replace(r, x=r.x + 1))
     with pytest.raises(cp.SolverError, match="residual"):
         fit()[0].solve(solver="BLOCKPIVOT")
+
+
+def test_a_wrong_point_gets_a_second_try_on_the_rows(monkeypatch):
+    expected = fit()[0].solve(solver="BLOCKPIVOT")
+    alter_results(monkeypatch, lambda r: replace(r, x=r.x + 1), Status.OPTIMAL)
+    assert fit()[0].solve(solver="BLOCKPIVOT") == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_false_ray_is_a_failure(monkeypatch):

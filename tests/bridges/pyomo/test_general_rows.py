@@ -96,6 +96,8 @@ def shipped_tests(suite):
 # These need integer or nonlinear models, or another solver's parts.
 NOT_APPLICABLE = {
     "test_fixed_vars_4",
+    "test_mutable_quadratic_coefficient",
+    "test_mutable_quadratic_objective_qcp",
     "test_exp",
     "test_log",
     "test_domain_with_integers",
@@ -114,6 +116,9 @@ SHIPPED = [
 
 
 @pytest.mark.parametrize(("suite", "test"), SHIPPED)
-def test_solver_tests_of_pyomo(suite, test):
+def test_solver_tests_of_pyomo(suite, test, monkeypatch):
+    # The tests of the legacy interface look a solver up under this name.
+    classes = pyo.SolverFactory._cls
+    monkeypatch.setitem(classes, "blockpivot_v2", classes["blockpivot"])
     presolve = {"use_presolve": None} if "use_presolve" in signature(test).parameters else {}
     test(suite(), "blockpivot", Solver, **presolve)
