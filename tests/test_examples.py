@@ -14,7 +14,7 @@ def run(name, folder, *arguments):
     command = [sys.executable, str(EXAMPLES / name), *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"\boptimal\b", done.stdout), done.stdout
+    assert re.search(r"\b(optimal|collapse|Verified: True)\b", done.stdout), done.stdout
     return done.stdout
 
 
@@ -46,7 +46,44 @@ def check_option(folder):
     assert numbers_after("70", output)[0] == 30  # so deep in the money that it is exercised
 
 
+def check_truss(folder):
+    output = run("three_bar_truss.py", folder)
+    assert numbers_after("3", output.replace("yield  right", ""))[0] == pytest.approx(
+        177.5 * (1 + 2**0.5), 1e-5
+    )
+
+
+def check_portal(folder):
+    output = run("portal_frame.py", folder)
+    assert output.count(f"{6 * 464 / 800:.6f}") == 3  # the combined mechanism, by all three routes
+
+
+def check_tall_frame(folder):
+    assert "Verified: True" in run("tall_frame.py", folder, "frame.png")
+    assert (folder / "frame.png").read_bytes().startswith(b"\x89PNG")
+
+
+def check_contact(folder):
+    output = run("contact.py", folder, "contact.png")
+    found, hertz = numbers_after("peak pressure:", output.replace("MPa; Hertz gives", ""))
+    assert found == pytest.approx(hertz, rel=0.01)
+    assert numbers_after("lift:", output.replace("mm", ""))[0] > 0
+    assert output.count("optimal") == 5 and output.count("no equilibrium") == 1
+
+
+def check_plate(folder):
+    found, exact = numbers_after(
+        "limit load:", run("perforated_plate.py", folder).replace("exact", "")
+    )
+    assert found == pytest.approx(exact, rel=0.005)
+
+
 CHECKS = {
+    "three_bar_truss.py": check_truss,
+    "portal_frame.py": check_portal,
+    "tall_frame.py": check_tall_frame,
+    "contact.py": check_contact,
+    "perforated_plate.py": check_plate,
     "nonnegative_least_squares.py": check_unmixing,
     "obstacle.py": check_obstacle,
     "american_option.py": check_option,

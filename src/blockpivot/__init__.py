@@ -1,7 +1,16 @@
 """Exact, fast solvers for complementarity problems, QPs and LPs."""
 
 from blockpivot import models
-from blockpivot._api import least_squares, methods, solve, solve_lcp, solve_lp, solve_qp
+from blockpivot._api import (
+    least_squares,
+    methods,
+    solution_path,
+    solve,
+    solve_lcp,
+    solve_lp,
+    solve_qp,
+)
+from blockpivot._structures import holonomic, pushover, solve_contact
 from blockpivot._version import __version__
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -10,10 +19,14 @@ __all__ = [
     "Result",
     "Status",
     "__version__",
+    "holonomic",
     "least_squares",
     "methods",
     "models",
+    "pushover",
+    "solution_path",
     "solve",
+    "solve_contact",
     "solve_lcp",
     "solve_lp",
     "solve_qp",

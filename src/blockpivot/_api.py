@@ -1,15 +1,19 @@
 """The public functions: each builds a problem and hands it to the dispatcher."""
 
 from math import inf
+from numbers import Real
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from blockpivot.models.inputs import MatrixLike
+from blockpivot.models.inputs import MatrixLike, as_mask, as_vector
+from blockpivot.models.path import ParametricLCP, Path
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
+from blockpivot.models.verification import crossed_limits
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.methods import methods_for
+from blockpivot.solvers.parametric.path import follow
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.small import solve_small
 
@@ -109,6 +113,33 @@ def least_squares(
     If d has k columns, so has x, and the objective is their sum. See `solve` for the options.
     """
     return run(LeastSquares(C, d, lb=lb, ub=ub), Settings.from_options(options))
+
+
+def solution_path(
+    problem: LCP,
+    *,
+    q: ArrayLike,
+    start: float = 0.0,
+    stop: float = inf,
+    irreversible: ArrayLike = (),
+    **options: Any,
+) -> Path:
+    """Follow the solution as the problem's q becomes q + t * `q`, for t from `start` to `stop`.
+
+    The variables listed in `irreversible` never fall: they stay where they are, with w >= 0, as
+    plastic strains do. The options are `tol`, `time_limit`, `max_iter` and `verbose`.
+    """
+    if not isinstance(problem, LCP):
+        raise TypeError(
+            f"problem must be an LCP of blockpivot.models, not {type(problem).__name__}"
+        )
+    settings, n = Settings.limits_only(options), len(problem.q)
+    if not (isinstance(start, Real) and isinstance(stop, Real) and abs(start) < inf >= abs(stop)):
+        raise ValueError(f"start must be finite and stop a number, not {start!r} and {stop!r}")
+    if crossed := crossed_limits(problem):
+        raise ValueError(crossed)
+    family = ParametricLCP(problem, as_vector("q", q, n), as_mask("irreversible", irreversible, n))
+    return follow(family, float(start), float(stop), settings.tol, settings.budget())
 
 
 def _require_problem(problem: object) -> None:

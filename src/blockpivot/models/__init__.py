@@ -1,5 +1,7 @@
-"""Problem classes, for use with `blockpivot.solve`."""
+"""Problem classes for `blockpivot.solve`, and structures for `blockpivot.pushover`."""
 
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares
+from blockpivot.models.structures.frame import Frame
+from blockpivot.models.structures.sections import Section
 
-__all__ = ["LCP", "LP", "QP", "LeastSquares"]
+__all__ = ["LCP", "LP", "QP", "Frame", "LeastSquares", "Section"]

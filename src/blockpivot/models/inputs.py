@@ -80,6 +80,18 @@ def as_columns(name: str, value: ArrayLike, rows: int) -> Vector:
     return array
 
 
+def as_mask(name: str, value: ArrayLike, length: int) -> NDArray[np.bool_]:
+    """Return the mask of some entries, given by their indices, by a mask, or by one truth value."""
+    given, mask = np.asarray(value), np.zeros(length, dtype=bool)
+    if given.dtype.kind == "b" and given.shape in ((), (length,)):
+        return mask | given
+    if given.size:
+        if given.dtype.kind not in "iu" or given.min() < -length or given.max() >= length:
+            raise ValueError(f"{name} must be indices below {length}, or a mask of that length")
+        mask[given] = True
+    return mask
+
+
 def as_bounds(
     lb: ArrayLike | None, ub: ArrayLike | None, length: int, prefix: str = ""
 ) -> tuple[Vector, Vector]:

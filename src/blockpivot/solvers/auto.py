@@ -88,7 +88,8 @@ def _box_claims(job: Job, problem: LCP | QP, start: Vector | None) -> Iterator[O
         elif large and isinstance(problem, LCP):
             yield from newton_claims(problem, start, job.tol, job.budget)
 
-    yield from pivot_claims(problem, start, job.tol, job.budget, on_stall)
+    factors = job.factors if problem is job.problem else None
+    yield from pivot_claims(problem, start, job.tol, job.budget, on_stall, factors)
     if isinstance(problem, LCP):
         if not large:
             yield from newton_claims(problem, start, job.tol, job.budget)

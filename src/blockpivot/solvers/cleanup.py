@@ -53,6 +53,11 @@ def clean_farkas(problem: QP, y: Vector) -> Vector | None:
     return next((each for each in candidates if proves_infeasible(problem, each)), None)
 
 
+def dust_free(vector: Vector, unit: Vector) -> Iterator[Vector]:
+    """Yield the vector, then copies in which ever more of its small entries are zero."""
+    return _candidates(vector, np.zeros_like(vector), unit)
+
+
 def _with_allowed_signs(problem: QP, y: Vector) -> Vector:
     return np.where(np.isinf(np.where(y > 0, problem.row_lb, problem.row_ub)), 0.0, y)
 

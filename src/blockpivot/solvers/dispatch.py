@@ -11,7 +11,6 @@ from blockpivot.models.problems import LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import crossed_limits, has_rows
-from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import METHODS, Method, methods_for
@@ -23,7 +22,7 @@ from blockpivot.solvers.settings import Settings
 
 def run(problem: Problem, settings: Settings) -> Result:
     """Solve a problem and return a verified result."""
-    budget = Budget(settings.time_limit, settings.max_iter, settings.log)
+    budget = settings.budget()
     job = Job(problem, settings.tol, budget, Convexity(problem, settings.convex))
     if settings.warm_start is not None:
         job.start = _starting_point(problem, settings.warm_start)

@@ -6,6 +6,7 @@ from typing import Any
 from blockpivot.models.inputs import Vector
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.pivoting.least_squares import Design
 
 
@@ -21,3 +22,4 @@ class Job:
     start: Vector | None = None
     row_duals: Vector | None = None
     design: Design | None = None
+    factors: Factors | None = None

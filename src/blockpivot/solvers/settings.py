@@ -1,7 +1,7 @@
 """The options that every solve takes."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blockpivot.models.result import Result
+from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.methods import METHODS
 
 
@@ -50,12 +51,34 @@ class Settings:
         """Check a user's options. Progress lines go to `log`, or are printed if verbose."""
         if not options and log is None:
             return _DEFAULTS
-        for name in options:
-            if name not in OPTIONS:
-                raise ValueError(f"unknown option {name!r}; choose from {', '.join(OPTIONS)}")
+        _require_known(options, OPTIONS)
         if log is None and options.get("verbose"):
             log = _print_now
         return Settings(**options, log=log)
+
+    @staticmethod
+    def limits_only(options: Mapping[str, Any]) -> "Settings":
+        """Check the options of a function that has one method and no warm start."""
+        _require_known(options, [name for name in OPTIONS if name not in ("method", "warm_start")])
+        return Settings.from_options(options)
+
+    def after(self, iterations: int, seconds: float) -> "Settings":
+        """Return the settings with what is left of their limits."""
+        return replace(
+            self,
+            time_limit=None if self.time_limit is None else max(self.time_limit - seconds, 0),
+            max_iter=None if self.max_iter is None else max(self.max_iter - iterations, 0),
+        )
+
+    def budget(self) -> Budget:
+        """Start the clock."""
+        return Budget(self.time_limit, self.max_iter, self.log)
+
+
+def _require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in options:
+        if name not in known:
+            raise ValueError(f"unknown option {name!r}; choose from {', '.join(known)}")
 
 
 def _is_number(value: object, kind: type) -> bool:

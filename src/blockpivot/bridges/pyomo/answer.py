@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core.base import Suffix
 from pyomo.core.base.enums import TraversalStrategy
@@ -19,6 +19,14 @@ _TOL = 1e-9
 SUFFIXES = ("dual", "rc", "slack")
 
 
+class Work(NamedTuple):
+    """What a method did outside the engine's runs."""
+
+    method: str | None = None
+    iterations: int = 0
+    seconds: float = 0.0
+
+
 @dataclass(frozen=True, slots=True)
 class Answer:
     """A status, the point to load if there is one, and the multipliers if it is a solution."""
@@ -32,6 +40,7 @@ class Answer:
     duals: Vector | None = None
     """For the Constraints, then for the pairs."""
     reduced_costs: Vector | None = None
+    work: Work = field(default_factory=Work)
 
     @property
     def is_feasible(self) -> bool:
@@ -39,7 +48,7 @@ class Answer:
         x, model = self.x, self.model
         if x is None or self.status in SOLVED:
             return x is not None
-        return not model.pair_components and not model.constraints.broken(x, abs(x), _TOL).any()
+        return model.holds_at(x, _TOL)
 
     @property
     def objective(self) -> float | None:
@@ -56,10 +65,10 @@ class Answer:
     @property
     def statistics(self) -> dict[str, Any]:
         return {
-            "method": self.runs[-1].method if self.runs else None,
-            "iterations": sum(run.iterations for run in self.runs),
+            "method": self.work.method or (self.runs[-1].method if self.runs else None),
+            "iterations": self.work.iterations + sum(run.iterations for run in self.runs),
             "residuals": dict(self.runs[-1].residuals) if self.runs else {},
-            "solve_time": sum(run.solve_time for run in self.runs),
+            "solve_time": self.work.seconds + sum(run.solve_time for run in self.runs),
         }
 
     def values(self) -> Iterable[tuple[Any, float]]:

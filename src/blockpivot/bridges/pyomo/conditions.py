@@ -106,11 +106,7 @@ def side_conditions(model: ModelData, conditions: Conditions) -> tuple[Ranges, I
             variables.upper,
         ),
     ]
-    ranges = Ranges(
-        reduce(AffineRows.followed_by, (part.body for part in parts)),
-        np.concatenate([part.lower for part in parts]),
-        np.concatenate([part.upper for part in parts]),
-    )
+    ranges = reduce(Ranges.followed_by, parts)
     return ranges, np.concatenate([rows, offset + by_side, offset + by_function, np.full(n, -1)])
 
 

@@ -74,14 +74,9 @@ class _Attempts:
             self._settings.log("Solving again, with the bounds and the other conditions imposed.")
 
     def solve(self) -> Result:
-        settings = self._settings
-        result = run(self._system.problem, settings)
+        result = run(self._system.problem, self._settings)
         self._runs.append(result)
-        if settings.time_limit is not None:
-            settings = replace(settings, time_limit=max(settings.time_limit - result.solve_time, 0))
-        if settings.max_iter is not None:
-            settings = replace(settings, max_iter=max(settings.max_iter - result.iterations, 0))
-        self._settings = settings
+        self._settings = self._settings.after(result.iterations, result.solve_time)
         return result
 
     def settled_by(self, result: Result) -> Answer | None:

@@ -43,6 +43,17 @@ class Quadratic:
         vanishes = (self.weights == 0) | _is_zero(left) | _is_zero(right)
         return ~vanishes & (left.lengths + right.lengths > 0)
 
+    def linear_slope(self) -> Vector | None:
+        """Return the gradient if it is constant."""
+        left, right = self.left, self.right
+        if (self.varying & (left.lengths > 0) & (right.lengths > 0)).any():
+            return None
+        return self.slope_at_zero()
+
+    def slope_at_zero(self) -> Vector:
+        left, right, weights = self.left, self.right, self.weights
+        return (weights * right.constant) @ left.matrix + (weights * left.constant) @ right.matrix
+
     def at(self, x: Vector) -> float:
         return float(self.weights @ (self.left.at(x) * self.right.at(x)))
 

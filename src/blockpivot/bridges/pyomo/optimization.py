@@ -67,7 +67,7 @@ def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSqu
         return LeastSquares(C, d, lb=box.lower, ub=box.upper), 2 * largest * model.sense
 
     half = left.matrix.T @ (sp.diags_array(weights) @ right.matrix)
-    q = left.matrix.T @ (weights * right.constant) + right.matrix.T @ (weights * left.constant)
+    q = model.sense * objective.slope_at_zero()
     general = model.constraints[rows]
     row_lb, row_ub = (_less_constant(side, general.body) for side in (general.lower, general.upper))
     limits = {

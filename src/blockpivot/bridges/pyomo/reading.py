@@ -51,6 +51,9 @@ class ModelData:
     sense: int
     """1 to minimise, -1 to maximise."""
 
+    def holds_at(self, x: Vector, tol: float) -> bool:
+        return not any(part.broken(x, abs(x), tol).any() for part in (self.constraints, self.pairs))
+
     def conditions(self, numbers: Indices) -> list[Any]:
         """Return components by their numbers, counting the Constraints and then the pairs."""
         components = self.constraint_components + self.pair_components

@@ -94,6 +94,10 @@ class Ranges:
     def __getitem__(self, rows: Indices | Mask) -> "Ranges":
         return Ranges(self.body[rows], self.lower[rows], self.upper[rows])
 
+    def followed_by(self, other: "Ranges") -> "Ranges":
+        limits = np.append(self.lower, other.lower), np.append(self.upper, other.upper)
+        return Ranges(self.body.followed_by(other.body), *limits)
+
     def slacks(self, x: Vector) -> Vector:
         """Return the distance to the nearer limit, negative outside the range."""
         value = self.body.at(x)

@@ -13,6 +13,7 @@ from blockpivot.bridges.pyomo.box import Box, clearly_above, tightest_box
 from blockpivot.bridges.pyomo.conditions import square_conditions
 from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
+from blockpivot.bridges.pyomo.load_factor import solve_load_factor
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData, read_model
@@ -37,16 +38,17 @@ def solve_model(block: Any, request: Request) -> Answer:
 def _solve(model: ModelData, request: Request) -> Answer:
     settings = request.settings
     optimises = bool(model.objective.varying.any())
-    if optimises and model.pair_components:
-        raise ModelError(
-            f"Objective '{model.objective_component.name}' cannot be optimised subject to "
-            f"complementarity ({names(model.pair_components)}); "
-            "deactivate the objective to solve the pairs alone"
-        )
-
     box = tightest_box(model, settings.tol)
     if contradiction := _contradiction(model, box, settings.tol):
         return Answer(model, Status.INFEASIBLE, contradiction)
+    if optimises and model.pair_components:
+        if answer := solve_load_factor(model, box, settings):
+            return answer
+        raise ModelError(
+            f"Objective '{model.objective_component.name}' cannot be optimised subject to "
+            f"complementarity ({names(model.pair_components)}), unless it is a load factor that "
+            "only the pairs limit; deactivate the objective to solve the pairs alone"
+        )
     start = None
     if request.warm_start:
         values = model.variables.current_values()

@@ -14,6 +14,7 @@ cdef class FreeBlock(Arena):
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil
     cdef int solve(self, double* vector) except -1 nogil
     cdef void forget(self) noexcept nogil
+    cdef void revise(self, int variable) noexcept nogil
 
 
 cdef inline double zero_pivot() noexcept nogil:

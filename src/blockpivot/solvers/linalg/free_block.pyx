@@ -29,6 +29,12 @@ cdef class FreeBlock(Arena):
     cdef void forget(self) noexcept nogil:
         """Make the next `set_free` start afresh from the values of the matrix."""
 
+    cdef void revise(self, int variable) noexcept nogil:
+        """Take note of new values in the row and column of a variable that is OUT.
+
+        Most back ends read them only when it enters.
+        """
+
     def reload(self):
         """Take note that the values of the matrix, but not its pattern, were changed in place."""
         self.forget()

@@ -130,15 +130,43 @@ cdef class SupernodalLDL(FreeBlock):
         return 0
 
     cdef void forget(self) noexcept nogil:
-        cdef int j, p, variable
-        cdef double floor
+        cdef int j
         memset(self.stale, True, self.structure.count)
         for j in range(self.n):
-            variable, floor = self.order[j], DBL_MIN
-            for p in range(self.starts[variable], self.starts[variable + 1]):
-                if self.columns[p] == variable:
-                    floor = max(floor, zero_pivot() * fabs(self.values[p]))
-            self.floors[j] = copysign(floor, self.floors[j])
+            self._set_floor(j)
+
+    cdef inline void _set_floor(self, int j) noexcept nogil:
+        cdef int p, variable = self.order[j]
+        cdef double floor = DBL_MIN
+        for p in range(self.starts[variable], self.starts[variable + 1]):
+            if self.columns[p] == variable:
+                floor = max(floor, zero_pivot() * fabs(self.values[p]))
+        self.floors[j] = copysign(floor, self.floors[j])
+
+    cdef void revise(self, int variable) noexcept nogil:
+        """Solve for the variable's row of L, over the supernodes that have one."""
+        cdef int p, j = self.position[variable]
+        cdef const Supernode* node = &self.structure.nodes[self.structure.node_of[j]]
+        cdef long long k
+        self._set_floor(j)
+        for p in range(self.starts[variable], self.starts[variable + 1]):
+            self.dense[self.position[self.columns[p]]] = self.values[p]
+        for k in range(node.links, node[1].links):
+            self._revise_row(&self.structure.nodes[self.structure.links[k].source], j)
+        self._revise_row(node, j)
+        memset(self.dense, 0, self.n * sizeof(double))
+
+    cdef void _revise_row(self, const Supernode* node, int j) noexcept nogil:
+        cdef const int* rows = self.structure.rows + node.rows
+        cdef Py_ssize_t row, c
+        cdef double pivot
+        self._forward(node, self.dense)
+        for row in range(node.height):
+            if rows[row] == j:
+                for c in range(min(row, node.width)):
+                    pivot = self.pivots[node.first + c]
+                    if pivot != 0:
+                        self.L[node.values + c * node.height + row] = self.dense[rows[c]] / pivot
 
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
         cdef int j, k, s, count = 0

@@ -18,7 +18,7 @@ from blockpivot.solvers.allowance import allowance
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_ray
 from blockpivot.solvers.iterative.sweeps import sweep
-from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.linalg.backends import Factors, free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
 from blockpivot.solvers.pivoting.descent import descend
@@ -44,20 +44,26 @@ def pivot_claims(
     tol: float,
     budget: Budget,
     on_stall: Callable[[bool], Iterator[Outcome]] | None = None,
+    factors: Factors | None = None,
 ) -> Iterator[Outcome]:
     """Guess the active set by sweeps, exchange in blocks, and fall back on a finite rule.
 
     `on_stall(symmetric)` runs another method once pivots have cost about as much as it would.
     """
-    matrix = in_best_storage(problem.M if isinstance(problem, LCP) else problem.P)
+    factors = factors or Factors()
+    if factors.matrix is None:
+        factors.matrix = in_best_storage(problem.M if isinstance(problem, LCP) else problem.P)
+        factors.symmetric = (
+            isinstance(problem, QP) or find_asymmetry(factors.matrix, SYMMETRY_TOLERANCE) is None
+        )
+    matrix, symmetric = factors.matrix, factors.symmetric
     system = BoxSystem(matrix, problem.q, problem.lb, problem.ub)
-    symmetric = isinstance(problem, QP) or find_asymmetry(matrix, SYMMETRY_TOLERANCE) is None
     it = Iterate(system, start, tol, budget)
     if (start is not None and it.settle()) or solved_by_sweeps(it, system, symmetric, budget):
         yield Outcome(_OPTIMAL, it.point)
         it.restart()
 
-    it.block = free_block(system, symmetric)
+    it.block = factors.block = factors.block or free_block(system, symmetric)
     dense = isinstance(matrix, np.ndarray)
     turn = _LEAST_TURN + (2 * system.n if dense else _TURN_ENTRIES // (matrix.nnz + 1))
     with allowance(budget, turn) if on_stall else nullcontext():

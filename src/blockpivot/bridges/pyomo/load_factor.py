@@ -1,0 +1,139 @@
+"""Solve "optimise one variable subject to the pairs" by following the path in that variable.
+
+The end of the path is optimal if the LP that drops the complementarity gets no further. That
+always holds for a monotone model, and the duals of the LP are then the model's.
+"""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.bridges.pyomo.answer import Answer, Work
+from blockpivot.bridges.pyomo.box import Box, tightest_box
+from blockpivot.bridges.pyomo.conditions import square_conditions
+from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.optimization import solve_optimization
+from blockpivot.bridges.pyomo.reading import ModelData
+from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
+from blockpivot.bridges.pyomo.square_system import SquareSystem, formulate
+from blockpivot.models.inputs import Vector
+from blockpivot.models.status import Status
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.parametric.path import farthest_solution
+from blockpivot.solvers.settings import Settings
+
+
+def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer | None:
+    """Return None if the model has another form, or if the path does not settle it."""
+    slope = model.objective.linear_slope()
+    if slope is None or np.count_nonzero(slope) != 1:
+        return None
+    column = int(slope.nonzero()[0][0])
+    stop = box.upper[column] if model.sense * slope[column] < 0 else box.lower[column]
+    rest, budget = box.nearest(np.zeros(len(slope))), settings.budget()
+    try:
+        system = _with_parameter(model, column)
+    except ModelError:
+        return None
+
+    def follow(start: float) -> tuple[Vector | None, bool]:
+        z, endless = farthest_solution(system.problem, 0, start, stop, settings.tol, budget)
+        return None if z is None else box.nearest(system.to_model(z, rest, settings.tol)), endless
+
+    x, endless = follow(rest[column])
+    if budget.stopped:
+        return _labelled(Answer(model, budget.stopped, "The path was not finished.", x=x), budget)
+    relaxed = _relaxation(model)
+    left = settings.after(budget.iterations, budget.elapsed())
+    bound = solve_optimization(relaxed, tightest_box(relaxed, settings.tol), left, x)
+    if bound.status == Status.OPTIMAL and x is None:
+        assert bound.x is not None
+        x, endless = follow(bound.x[column])
+    answer = _labelled(replace(bound, model=model, x=None, duals=None, reduced_costs=None), budget)
+    if bound.status == Status.INFEASIBLE:
+        return answer
+    if x is None or not model.holds_at(x, settings.tol):
+        return None
+    if (
+        bound.status == Status.UNBOUNDED
+        and endless
+        and not _has_side_conditions(model, box, column)
+    ):
+        return answer
+    if bound.status != Status.OPTIMAL:
+        return None
+    assert bound.x is not None and bound.duals is not None and bound.reduced_costs is not None
+    if abs(bound.x[column] - x[column]) > settings.tol * _scale(relaxed, bound, slope[column]):
+        return None
+    duals, reduced_costs = _pair_duals(model, bound.duals, bound.reduced_costs)
+    message = "The path ends where the LP without complementarity does, so the optimum is global."
+    return replace(answer, message=message, x=x, duals=duals, reduced_costs=reduced_costs)
+
+
+def _with_parameter(model: ModelData, column: int) -> SquareSystem:
+    """Make the model square by a first pair that holds one variable and says nothing else."""
+    n, zero, pairs = len(model.variables.lower), np.zeros(1), model.pairs
+    held = AffineRows(sp.csr_array(([1.0], ([0], [column])), (1, n)), zero, zero)
+    side = Ranges(held, zero, zero).followed_by(pairs.side)
+    function = AffineRows(sp.csr_array((1, n)), zero, zero).followed_by(pairs.function)
+    square = replace(
+        model,
+        pairs=Pairs(side, function),
+        pair_components=[model.objective_component, *model.pair_components],
+        pair_is_equality=np.append(False, model.pair_is_equality),
+        pair_is_pinned=np.append(False, model.pair_is_pinned),
+    )
+    return formulate(square_conditions(square))
+
+
+def _relaxation(model: ModelData) -> ModelData:
+    """Return the model with each pair as two Constraints: its side, and its function's sign."""
+    side, tight = model.pairs.side, model.pair_is_equality
+    lower = np.where(np.isinf(side.upper) & ~tight, 0.0, -inf)
+    upper = np.where(np.isinf(side.lower) & ~tight, 0.0, inf)
+    signs = Ranges(model.pairs.function, lower, upper)
+    return replace(
+        model,
+        constraints=model.constraints.followed_by(side).followed_by(signs),
+        constraint_components=model.constraint_components + 2 * model.pair_components,
+        pairs=model.pairs[np.arange(0)],
+        pair_components=[],
+    )
+
+
+def _has_side_conditions(model: ModelData, box: Box, column: int) -> bool:
+    """Tell whether anything but the pairs could stop an endless path."""
+    constraints, (columns, lower, upper) = model.constraints, model.pairs.side.as_bounds()
+    implied_lower, implied_upper = np.full(len(box.lower), -inf), np.full(len(box.lower), inf)
+    functions = _relaxation(model).constraints[np.arange(len(model.pairs)) - len(model.pairs)]
+    for limited, low, high in ((columns, lower, upper), functions.as_bounds()):
+        np.maximum.at(implied_lower, limited[limited >= 0], low[limited >= 0])
+        np.minimum.at(implied_upper, limited[limited >= 0], high[limited >= 0])
+    tighter = (box.lower > implied_lower) | (box.upper < implied_upper)
+    tighter[column] = False
+    general = (constraints.body.lengths > 1) & (constraints.lower < constraints.upper)
+    return bool(tighter.any() or general.any() or model.pair_is_pinned.any())
+
+
+def _scale(relaxed: ModelData, bound: Answer, slope: float) -> float:
+    """Return the size of the terms that add up to the LP's optimal value of the variable."""
+    assert bound.x is not None and bound.duals is not None and bound.reduced_costs is not None
+    rows = relaxed.constraints
+    limits = abs(rows.body.at(bound.x) - rows.body.constant)
+    return float(abs(bound.duals) @ limits + abs(bound.reduced_costs) @ abs(bound.x)) / abs(slope)
+
+
+def _pair_duals(model: ModelData, duals: Vector, reduced_costs: Vector) -> tuple[Vector, Vector]:
+    """Give each pair the multiplier of its function, and the variables those of the sides."""
+    count = len(model.constraint_components)
+    own, on_sides, on_functions = np.split(duals, [count, count + len(model.pairs)])
+    sides = model.pairs.side.body
+    single = (sides.lengths == 1) & ~model.pair_is_equality
+    on_pairs = np.where(model.pair_is_equality, on_sides, on_functions)
+    return np.append(own, on_pairs), reduced_costs + (on_sides * single) @ sides.matrix
+
+
+def _labelled(answer: Answer, budget: Budget) -> Answer:
+    return replace(answer, work=Work("parametric", budget.iterations, budget.elapsed()))

@@ -1,0 +1,1 @@
+"""Frames, trusses and elastic bodies in contact: their data, equations and answers."""

@@ -1,0 +1,1 @@
+"""LCPs whose right-hand side moves with a parameter."""

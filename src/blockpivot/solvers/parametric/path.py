@@ -1,0 +1,191 @@
+"""Follow an LCP from its solution at one value of a parameter, and check each corner."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import copysign, inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Vector, as_matrix
+from blockpivot.models.path import ParametricLCP, Path
+from blockpivot.models.problems import LCP
+from blockpivot.models.result import Result
+from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.cleanup import clean_point, dust_free
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.parametric.tracer import Motion, Tracer
+from blockpivot.solvers.referee import judge
+from blockpivot.solvers.scaling import balance
+
+_MESSAGES = {
+    Status.OPTIMAL: "The path covers the whole range.",
+    Status.INFEASIBLE: "There is no solution beyond {end:.10g}; see the certificate.",
+    Status.INACCURATE: "The corner after {end:.10g} misses the tolerance.",
+    Status.FAILED: (
+        "The path cannot be continued beyond {end:.10g}, but other solutions are not ruled out. "
+        "The matrix is not monotone, or very ill-conditioned."
+    ),
+    Status.TIME_LIMIT: "The time limit was reached at {end:.10g}.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached at {end:.10g}.",
+    Status.INTERRUPTED: "The solve was interrupted at {end:.10g}.",
+}
+
+
+@dataclass
+class Walk:
+    """A tracer on the problem w = Mx + q + t * direction, and how far it has come."""
+
+    tracer: Tracer
+    t: float
+    motion: Motion = Motion.LOADING
+
+    @staticmethod
+    def begin(
+        problem: LCP,
+        direction: Vector,
+        t: float,
+        x: Vector,
+        irreversible: NDArray[np.bool_],
+        budget: Budget,
+    ) -> "Walk":
+        M = in_best_storage(problem.M)
+        system = columns = BoxSystem(M, problem.q, problem.lb, problem.ub)
+        symmetric = find_asymmetry(M, SYMMETRY_TOLERANCE) is None and Convexity(problem).holds()
+        if symmetric:
+            x_unit = w_unit = np.sqrt(np.where(M.diagonal() > 0, M.diagonal(), 1.0))
+        else:
+            columns = BoxSystem(as_matrix("M", M.T), problem.q, problem.lb, problem.ub)
+            w_unit, x_unit = (1 / factors for factors in balance(M))
+        w = M @ x + problem.q + t * direction
+        w[abs(w) <= 1e-13 * (abs(M) @ abs(x) + abs(problem.q) + abs(t * direction))] = 0
+        block = free_block(system, symmetric)
+        return Walk(Tracer(columns, block, x, w, x_unit, w_unit, irreversible, budget), t)
+
+    def corners(self, direction: Vector, stop: float) -> Iterator[None]:
+        """Move towards `stop`, and pause at each corner. `motion` then says why it ended."""
+        tracer, sign = self.tracer, copysign(1, stop - self.t)
+        tracer.aim(sign * direction)
+        while self.t != stop:
+            self.motion = tracer.turn()
+            ahead = sign * (stop - self.t) if self.motion == Motion.LOADING else inf
+            step = ahead if ahead <= tracer.room + 1e-12 * abs(self.t) else tracer.room
+            if self.motion not in (Motion.LOADING, Motion.SLIDING) or step == inf:
+                return
+            tracer.advance(step)
+            if self.motion == Motion.LOADING:
+                self.t = stop if step == ahead else self.t + sign * step
+            if step:
+                yield
+        self.motion = Motion.LOADING
+
+    def refined(self, problem: LCP, direction: Vector) -> Vector:
+        """Return x after a Newton step on the basic variables, which removes their drift."""
+        x = self.tracer.x
+        step = self.tracer.block.apply_inverse(problem.M @ x + problem.q + self.t * direction)
+        moved = np.where((x > problem.lb) & (x < problem.ub), x - step, x)
+        return np.clip(moved, problem.lb, problem.ub)
+
+    def rays(self, problem: LCP) -> Iterator[Vector]:
+        """Yield the last mode, then the same solved for again without its smallest entries."""
+        tracer = self.tracer
+        for ray in dust_free(tracer.rates.copy(), tracer.x_unit):
+            yield ray
+            if tracer.block.factor(tracer.basic & (ray != 0)) is not None:
+                ray = ray - tracer.block.apply_inverse(problem.M @ ray)
+                yield from dust_free(ray, tracer.x_unit)
+
+
+def solve_at(problem: LCP, q: Vector, start: Vector | None, tol: float, budget: Budget) -> Result:
+    shifted = LCP(problem.M, q, lb=problem.lb, ub=problem.ub)
+    return judge(Job(shifted, tol, budget, Convexity(shifted), start), auto_claims)
+
+
+@np.errstate(all="ignore")
+def follow(family: ParametricLCP, start: float, stop: float, tol: float, budget: Budget) -> Path:
+    """Trace the solution of a monotone LCP, or a P-matrix's, from `start` to `stop`."""
+    problem, direction, sign = family.problem, family.direction, copysign(1, stop - start)
+    corners: list[float] = []
+    points: list[Vector] = []
+    slope = certificate = None
+
+    def result(status: Status, end: float, message: str = "") -> Path:
+        rows = np.reshape(points, (len(points), len(direction)))
+        return Path(
+            status, message or _MESSAGES[status].format(end=end), np.array(corners), rows, end,
+            slope, certificate, budget.iterations, budget.elapsed(), family, sign, tol,
+        )  # fmt: skip
+
+    first = solve_at(problem, problem.q + start * direction, None, tol, budget)
+    if first.status != Status.OPTIMAL:
+        certificate = first.certificate
+        return result(first.status, start, f"At {start:g}: {first.message}")
+    assert first.x is not None
+    corners.append(start)
+    points.append(first.x)
+
+    walk = Walk.begin(problem, direction, start, first.x, family.irreversible, budget)
+    for _ in walk.corners(direction, stop):
+        x = _checked_corner(family, walk, points[-1], tol)
+        if x is None:
+            return result(Status.INACCURATE, corners[-1])
+        # Ties leave steps as short as rounding, which are no corners of their own.
+        if len(points) > 1 and _same_corner(walk, corners[-1], x, points[-1]):
+            del corners[-1], points[-1]
+        corners.append(walk.t)
+        points.append(x)
+
+    if walk.motion == Motion.LOADING:
+        slope = None if walk.t == stop else sign * walk.tracer.rates
+        return result(Status.OPTIMAL, stop)
+    if walk.motion == Motion.SLIDING:
+        for ray in walk.rays(problem):
+            if family.ends_at(walk.t, sign, points[-1], ray, tol):
+                certificate = ray / abs(ray).max()
+                return result(Status.INFEASIBLE, walk.t)
+    return result(budget.stopped or Status.FAILED, walk.t)
+
+
+def _checked_corner(family: ParametricLCP, walk: Walk, before: Vector, tol: float) -> Vector | None:
+    problem = family.at(walk.t, before)
+    x = clean_point(problem, np.append(walk.tracer.x, walk.t), tol)
+    if x is None:
+        walk.tracer.x[:] = walk.refined(family.problem, family.direction)
+        x = clean_point(problem, np.append(walk.tracer.x, walk.t), tol)
+    return None if x is None else x[:-1]
+
+
+def _same_corner(walk: Walk, t: float, x: Vector, before: Vector) -> bool:
+    unit = walk.tracer.x_unit
+    moved, size = (abs(unit * each).max(initial=0) for each in (x - before, x))
+    return bool(abs(walk.t - t) <= 1e-12 * abs(t) and moved <= 1e-11 * size)
+
+
+@np.errstate(all="ignore")
+def farthest_solution(
+    problem: LCP, parameter: int, start: float, stop: float, tol: float, budget: Budget
+) -> tuple[Vector | None, bool]:
+    """Move one variable, whose own row is empty, towards `stop` for as long as the path goes on.
+
+    Returns the last solution, if there is one at `start`, and whether the path is endless.
+    """
+    direction = problem.M[:, [parameter]].toarray().ravel()
+    first = solve_at(problem, problem.q + start * direction, None, tol, budget)
+    if first.status != Status.OPTIMAL:
+        return None, False
+    assert first.x is not None
+    walk = Walk.begin(problem, direction, start, first.x, np.zeros(len(direction), bool), budget)
+    for _ in walk.corners(direction, stop):
+        pass
+    x = walk.refined(problem, direction)
+    x[parameter] = walk.t
+    lb, ub = problem.lb.copy(), problem.ub.copy()
+    lb[parameter] = ub[parameter] = walk.t
+    cleaned = clean_point(LCP(problem.M, problem.q, lb=lb, ub=ub), x, tol)
+    return x if cleaned is None else cleaned, walk.motion == Motion.LOADING and walk.t != stop

@@ -1,0 +1,1 @@
+"""Elastoplastic frames and unilateral contact, on the pivoting engines."""

@@ -1,0 +1,97 @@
+"""Frictionless contact of elastic bodies, for many loads on one ordering."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.inputs import Matrix, Vector, as_matrix
+from blockpivot.models.problems import QP
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import Factors
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.referee import judge
+from blockpivot.solvers.settings import Settings
+
+# A contact is measured in place of a displacement only if that has this share in it.
+_LEAST_SHARE = 0.1
+
+
+def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Result]:
+    """Minimise the energy under each row of loads, from the last active set (Pires, 1994, 8.2).
+
+    The first case starts with every contact closed, since a body may merely rest on them.
+    """
+    convexity, bounded = Convexity(energy), _Openings.of(energy)
+    if not convexity.holds():
+        raise ValueError("K must be positive semidefinite; check the material's constants")
+    last: Result | None = None
+    for load in loads:
+        p = energy
+        problem = QP._of_checked(p.P, -load, p.A, p.row_lb, p.row_ub, p.lb, p.ub)
+        job = Job(problem, settings.tol, settings.budget(), convexity)
+        if last:
+            job.start, job.row_duals = last.x, last.row_duals
+        result = judge(job, bounded.claims if bounded else auto_claims)
+        last = result if result.status == Status.OPTIMAL else last
+        yield result
+
+
+class _Openings:
+    """Variables v, with u = Tv, in which each contact is a bound on one of them."""
+
+    def __init__(self, energy: QP, B: Matrix, pivots: Vector) -> None:
+        n, rows = len(energy.q), np.arange(len(pivots))
+        self._pivots, self._sizes = pivots, B[rows, pivots]
+        scaled = sp.csr_array(sp.diags_array(1 / self._sizes) @ B).tocoo()
+        rest = scaled.col != pivots[scaled.row]
+        others = sp.csr_array(
+            (scaled.data[rest], (pivots[scaled.row[rest]], scaled.col[rest])), (n, n)
+        )
+        self._T = sp.eye_array(n, format="csr") - others
+        self._K = energy.P
+        if others.nnz:
+            K = self._T.T @ energy.P @ self._T
+            self._K = as_matrix("K", (K + K.T) / 2)
+        self._factors = Factors()
+        self._lb, self._ub = energy.lb.copy(), energy.ub.copy()
+        limits, pushes = energy.row_lb / self._sizes, self._sizes > 0
+        self._lb[pivots[pushes]], self._ub[pivots[~pushes]] = limits[pushes], limits[~pushes]
+        self._start = np.zeros(n)
+        self._start[pivots] = limits
+
+    @staticmethod
+    def of(energy: QP) -> "_Openings | None":
+        """Return None unless each contact has a displacement that is in no other."""
+        B = sp.csr_array(energy.A)
+        own = (np.bincount(B.indices, B.data != 0, B.shape[1]) == 1) & (energy.lb < energy.ub)
+        shares = sp.csr_array(abs(B) * own)
+        largest, whole = (each.max(axis=1).toarray().ravel() for each in (shares, abs(B)))
+        if not (largest > _LEAST_SHARE * whole).all():
+            return None
+        return _Openings(energy, B, np.asarray(shares.argmax(axis=1)).ravel())
+
+    def claims(self, job: Job) -> Iterator[Outcome]:
+        q, none = job.problem.q @ self._T, np.empty(0)
+        box = QP._of_checked(self._K, q, np.empty((0, len(q))), none, none, self._lb, self._ub)
+        inner = replace(job, problem=box, start=self._start, row_duals=None, factors=self._factors)
+        for claim in auto_claims(inner):
+            if claim.x is None:
+                continue
+            v = claim.x.copy()
+            if claim.ray is not None:
+                yield replace(
+                    claim, status=Status.UNBOUNDED, x=self._T @ v, ray=self._T @ claim.ray
+                )
+                continue
+            closed = ((v == self._lb) | (v == self._ub))[self._pivots]
+            forces = np.maximum((self._K @ v + q)[self._pivots] / self._sizes, 0) * closed
+            if claim.status == Status.OPTIMAL:
+                self._start = v
+            yield replace(claim, x=self._T @ v, row_duals=forces)
+        yield from auto_claims(job)

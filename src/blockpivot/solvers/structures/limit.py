@@ -1,0 +1,58 @@
+"""Certify a collapse load by the limit-analysis LP."""
+
+import numpy as np
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import QP
+from blockpivot.models.status import Status
+from blockpivot.models.structures.assembly import Equations
+from blockpivot.models.structures.checks import LimitCertificate, limit_problem
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.cleanup import clean_pair
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.referee import judge
+
+_MOST_ROUNDS = 100
+
+
+def certify(
+    equations: Equations,
+    base: Vector,
+    growth: Vector,
+    guess: tuple[Vector, Vector] | None,
+    tol: float,
+    budget: Budget,
+) -> LimitCertificate | None:
+    """Return the optimal pair of the LP. A good `guess` of that pair only needs checking.
+
+    Spans are checked everywhere: each round adds planes at the peaks (Kelley, 1960).
+    """
+    for rounds in range(_MOST_ROUNDS):
+        # A new plane is exceeded by little, and must not pass as met.
+        strictness = tol / 100 if rounds else tol
+        pair = _solved(limit_problem(equations, base, growth), strictness, budget, guess)
+        if pair is None:
+            return None
+        certificate = LimitCertificate(equations, base, growth, *pair)
+        peaks, excess = certificate.overshoots()
+        if not (excess > tol).any():
+            return certificate
+        peaks = peaks[excess > tol / 10]
+        equations = Equations(equations.assembly, equations.planes + peaks)
+        guess = pair[0], np.pad(pair[1], (0, len(peaks)))
+    return None
+
+
+def _solved(
+    problem: QP, tol: float, budget: Budget, guess: tuple[Vector, Vector] | None
+) -> tuple[Vector, Vector] | None:
+    if guess and (pair := clean_pair(problem, *guess, tol)):
+        return pair
+    job = Job(problem, tol, budget, Convexity(problem, True), *(guess or (None, None)))
+    result = judge(job, auto_claims)
+    if result.status != Status.OPTIMAL:
+        return None
+    assert result.x is not None and result.row_duals is not None
+    return result.x, result.row_duals

@@ -1,0 +1,175 @@
+"""Step-by-step elastoplastic analysis of a frame, from event to event."""
+
+from collections.abc import Hashable
+from math import copysign, inf
+
+import numpy as np
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.status import Status
+from blockpivot.models.structures.analysis import Analysis
+from blockpivot.models.structures.assembly import Assembly, Equations
+from blockpivot.models.structures.checks import LimitCertificate
+from blockpivot.models.structures.frame import DEAD, Direction
+from blockpivot.models.structures.state import State
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.linalg.backends import free_block
+from blockpivot.solvers.parametric.tracer import Motion, Tracer
+from blockpivot.solvers.structures.limit import certify
+from blockpivot.solvers.structures.record import Record
+from blockpivot.solvers.structures.spans import Spans, movable_planes, with_room_to_move
+from blockpivot.solvers.structures.stability import require_stable
+from blockpivot.solvers.structures.verdict import conclude
+
+_DEAD, _LIVE = np.eye(2)
+_STANDING = np.zeros(2)
+# An event this near to a target, relative to it, does not keep the target from being reached.
+_REACHED = 1e-11
+
+
+class Pushover:
+    """Parametric pivoting with local unloading on a frame (Pires, 1994, section 8.1).
+
+    The thesis condenses the displacements out, which makes the matrix dense. Here they stay, so
+    that each event is one update of a sparse factor. Dead load, cycles, hardening, one-sided
+    members and hinges inside spans are additions.
+    """
+
+    def __init__(
+        self,
+        assembly: Assembly,
+        targets: Vector,
+        control: tuple[Hashable, Direction] | None,
+        tol: float,
+        budget: Budget,
+    ) -> None:
+        self._targets, self._tol, self._budget = targets, tol, budget
+        parabolas, seconds = movable_planes(
+            assembly, np.array([-1, 1]) if control else np.sign(targets)
+        )
+        equations = Equations(assembly, assembly.end_planes + parabolas + seconds)
+        if len(parabolas):
+            equations.matrix = with_room_to_move(equations)
+        self._equations = equations
+        system = BoxSystem(equations.matrix, equations.capacity, equations.lower, equations.upper)
+        block = free_block(system, True)
+        require_stable(equations, block)
+
+        self._probe, self._sense = None, 1.0
+        if control:
+            self._probe = np.pad(assembly.probe("control", *control), (0, len(equations.planes)))
+            if not self._probe.any():
+                raise ValueError(f"control: node {control[0]!r} is held along {control[1]}")
+            self._sense = (
+                -1 if self._probe @ block.apply_inverse(equations.directions[1]) > 0 else 1
+            )
+
+        diagonal = equations.matrix.diagonal()
+        units = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        start = np.zeros(system.n), equations.capacity
+        self._tracer = Tracer(system, block, *start, units, units, equations.capacity > 0, budget)
+        self._record = Record(equations, self._tracer, budget)
+        self._spans = None
+        if len(parabolas):
+            self._spans = Spans(equations, parabolas, self._tracer, self._record.retire)
+        self._factors, self._growth = np.zeros(2), _LIVE
+        self._mechanism, self._flowed_to_target = np.zeros(system.n), False
+
+    @np.errstate(all="ignore")
+    def run(self) -> Analysis:
+        try:
+            claim = self._load()
+        except KeyboardInterrupt:
+            self._budget.interrupt()
+            claim = Status.INTERRUPTED
+        self._record.save(self._factors)
+        history, x = self._record.history()
+        equations = history.equations
+        forces = equations.forces(x, self._factors)
+        certificate = None
+        if claim in (Status.COLLAPSE, Status.DEAD_LOAD_TOO_LARGE):
+            certificate = self._certificate(forces)
+        last = State(equations, x, forces, self._factors)
+        analysis = Analysis(last, history, self._record.events, self._tol)
+        return conclude(analysis, claim, certificate, self._budget)
+
+    def _load(self) -> Status:
+        if self._equations.assembly.has_load(DEAD):
+            claim = self._leg(_DEAD, 1.0, None)
+            if claim != Status.TARGET_REACHED:
+                return Status.DEAD_LOAD_TOO_LARGE if claim == Status.COLLAPSE else claim
+        else:
+            self._record.skip_dead_load()
+        self._factors[0] = 1
+        self._record.save(self._factors)
+        for target in self._targets.tolist():
+            if self._probe is None:
+                sign = copysign(1, target - self._factors[1])
+            else:
+                sign = self._sense * copysign(1, target - self._probe @ self._tracer.x)
+            claim = self._leg(sign * _LIVE, target, self._probe)
+            self._record.save(self._factors)
+            if claim != Status.TARGET_REACHED and not self._flowed_to_target:
+                break
+        return claim
+
+    def _leg(self, growth: Vector, target: float, probe: Vector | None) -> Status:
+        """Let the load factors grow so, until their own value or that of `probe` is `target`."""
+        tracer, factors, spans = self._tracer, self._factors, self._spans
+        case = int(abs(growth).argmax())
+        self._growth, self._flowed_to_target = growth, False
+        tracer.aim(growth @ self._equations.directions)
+        while True:
+            motion = tracer.turn()
+            self._record.observe(factors)
+            if motion not in (Motion.LOADING, Motion.SLIDING):
+                return self._budget.stopped or Status.FAILED
+            loading = motion == Motion.LOADING
+            if probe is None:
+                ahead = (target - factors[case]) * growth[case] if loading else inf
+            else:
+                ahead = (target - probe @ tracer.x) / (probe @ tracer.rates)
+                ahead = ahead if ahead >= 0 else inf
+            room = min(tracer.room, spans.room(growth)) if spans and loading else tracer.room
+            collapsed = room == inf and not loading
+            if collapsed:
+                self._mechanism = tracer.rates.copy()
+            if min(room, ahead) == inf:
+                return Status.COLLAPSE if collapsed else Status.UNBOUNDED
+
+            arrives = ahead <= room + (probe is None and loading) * _REACHED * abs(factors[case])
+            step = ahead if arrives else room
+            if not loading:
+                self._record.save(factors)
+            tracer.advance(step)
+            if loading:
+                factors += step * growth
+                if spans:
+                    spans.advance(step)
+            if arrives:
+                if probe is None:
+                    factors[case] = target
+                self._record.observe(factors)
+                self._flowed_to_target = collapsed
+                return Status.COLLAPSE if collapsed else Status.TARGET_REACHED
+
+    def _certificate(self, forces: Vector) -> LimitCertificate | None:
+        """Offer the last forces and mechanism to the limit LP, after refining both.
+
+        Residuals taken from forces and strains are far more exact than products with M.
+        """
+        equations, tracer, growth = self._equations, self._tracer, self._growth
+        base = self._factors * (growth == 0)
+        mechanism = self._mechanism.copy()
+        for _ in range(2):
+            strained = equations.forces(mechanism, _STANDING) @ equations.strains
+            mechanism -= tracer.block.apply_inverse(strained)
+        mechanism /= growth @ equations.loads @ mechanism
+        factor = (equations.capacity - base @ equations.loads) @ mechanism
+        for _ in range(2):
+            unbalanced = equations.residual(forces, 0 * mechanism, base + factor * growth)
+            unbalanced[equations.freedoms :][equations.planes.hardens] = 0
+            forces = forces - equations.forces(tracer.block.apply_inverse(unbalanced), _STANDING)
+        guess = np.append(forces[equations.assembly.carried], factor), mechanism
+        return certify(equations, base, growth, guess, self._tol, self._budget)

@@ -1,0 +1,74 @@
+"""Grant an analysis its status, after the checks that the status promises."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blockpivot.models.status import Status
+from blockpivot.models.structures.analysis import TRAVEL_ALLOWANCE, Analysis
+from blockpivot.models.structures.checks import LimitCertificate
+from blockpivot.models.structures.state import Deformation
+from blockpivot.solvers.budget import Budget
+
+_ADVICE = "If EA L^2 / EI exceeds 1e6 in any beam, lower its EA: it is rigid enough."
+_MESSAGES = {
+    Status.COLLAPSE: "A mechanism forms at the load factor {live:.10g}.",
+    Status.DEAD_LOAD_TOO_LARGE: "A mechanism forms under {dead:.10g} times the dead load alone.",
+    Status.TARGET_REACHED: "The structure is in equilibrium at the load factor {live:.10g}.",
+    Status.UNBOUNDED: (
+        "Nothing more yields beyond the load factor {live:.10g}, so there is no collapse. "
+        "Give targets to go further."
+    ),
+    Status.INFEASIBLE: "There is no equilibrium: the structure carries {share:.10g} of this load.",
+    Status.INACCURATE: "The last state misses the tolerance; see the residuals. " + _ADVICE,
+    Status.FAILED: "The pivots broke down at the load factor {live:.10g}. " + _ADVICE,
+    Status.TIME_LIMIT: "The time limit was reached at the load factor {live:.10g}.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached at the load factor {live:.10g}.",
+    Status.INTERRUPTED: "The analysis was interrupted at the load factor {live:.10g}.",
+}
+
+
+def conclude(
+    analysis: Analysis, claim: Status, certificate: LimitCertificate | None, budget: Budget
+) -> Analysis:
+    if certificate:
+        analysis._certificate = certificate
+        analysis.mechanism = Deformation(certificate.equations, certificate.mechanism)
+    if claim in (Status.COLLAPSE, Status.DEAD_LOAD_TOO_LARGE):
+        if not certificate:
+            claim = budget.stopped or Status.FAILED
+        elif not _adopt_limit(analysis, certificate):
+            claim = Status.INACCURATE
+    checked = (Status.COLLAPSE, Status.DEAD_LOAD_TOO_LARGE, Status.TARGET_REACHED, Status.UNBOUNDED)
+    if claim in checked and not analysis._is_sound():
+        claim = Status.INACCURATE
+
+    share = certificate.factor if certificate else 0.0
+    loads = {"live": analysis.load_factor, "dead": analysis.dead_factor, "share": share}
+    analysis.status, analysis.message = claim, _MESSAGES[claim].format(**loads)
+    if certificate and claim == Status.INACCURATE:
+        analysis.message += f" Limit analysis gives the collapse factor {share:.10g}."
+    analysis.iterations, analysis.solve_time = budget.iterations, budget.elapsed()
+    budget.log(f"{claim} after {budget.iterations} iterations. {analysis.message}")
+    return analysis
+
+
+def _adopt_limit(analysis: Analysis, certificate: LimitCertificate) -> bool:
+    """Report the certified load in place of the path's, if they are as near as they should be."""
+    growth, factors = certificate.growth, analysis._history.factors
+    exact = certificate.base + certificate.factor * growth
+    # Dead load uses up capacity too, so the scale is the work that the mechanism dissipates.
+    work = certificate.equations.capacity @ certificate.mechanism
+    scale = max(work, abs(factors @ growth).max())
+    if abs(factors[-1] - exact).max() > TRAVEL_ALLOWANCE * scale:
+        return False
+    analysis.dead_factor, analysis.load_factor = exact.tolist()
+    late = np.flatnonzero(factors @ growth < min(certificate.factor, factors[-1] @ growth))
+    first = late[-1] + 1 if len(late) else 0
+    analysis._history.reported[first:] = analysis.load_factor
+    for k, event in enumerate(analysis.events):
+        if event._point >= first:
+            analysis.events[k] = replace(
+                event, dead_factor=analysis.dead_factor, load_factor=analysis.load_factor
+            )
+    return True
