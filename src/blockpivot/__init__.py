@@ -10,6 +10,7 @@ from blockpivot._api import (
     solve_lp,
     solve_qp,
 )
+from blockpivot._nonlinear import minimize, solve_mcp
 from blockpivot._structures import holonomic, pushover, solve_contact
 from blockpivot._version import __version__
 from blockpivot.models.result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "holonomic",
     "least_squares",
     "methods",
+    "minimize",
     "models",
     "pushover",
     "solution_path",
@@ -29,5 +31,6 @@ __all__ = [
     "solve_contact",
     "solve_lcp",
     "solve_lp",
+    "solve_mcp",
     "solve_qp",
 ]

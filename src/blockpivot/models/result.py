@@ -1,12 +1,13 @@
 """The answer to a problem."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from blockpivot.models.cases import Proof, proves_by_cases
 from blockpivot.models.inputs import Vector
-from blockpivot.models.problems import LCP, QP, Problem
+from blockpivot.models.problems import LCP, QP
 from blockpivot.models.status import Status
 from blockpivot.models.verification import (
     crossed_limits,
@@ -53,7 +54,7 @@ class Result:
     method: str
     iterations: int
     solve_time: float
-    _problem: Problem
+    _problem: Any
     _tol: float
     _proof: Proof | None = None
 
@@ -94,7 +95,7 @@ class Result:
                 "message": self.message,
                 "objective": self.objective,
                 "x": self.x,
-                "row_duals": self.row_duals if has_rows(self._problem) else None,
+                "row_duals": self.row_duals if getattr(self.row_duals, "size", 0) else None,
                 "bound_duals": self.bound_duals,
                 "certificate": self.certificate,
                 "residuals": ", ".join(f"{k} {v:.1e}" for k, v in self.residuals.items()) or None,

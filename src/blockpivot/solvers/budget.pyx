@@ -57,6 +57,21 @@ cdef class Budget:
     cpdef double elapsed(self) noexcept:
         return seconds() - self.started
 
+    def is_over(self):
+        """Look at the clock and at Ctrl-C, without counting an iteration."""
+        return self.expired()
+
+    def inner(self, max_iter=None):
+        """Return a silent budget with the same deadline, for a subproblem."""
+        cdef Budget inner = Budget(None, max_iter)
+        inner.deadline = self.deadline
+        return inner
+
+    def follow(self, Budget inner):
+        """Stop if the subproblem ran out of time or was interrupted."""
+        if inner.ended and inner.stopped != Status.ITERATION_LIMIT:
+            self._end(inner.stopped)
+
     def log(self, line):
         if self.verbose:
             self.sink(line)

@@ -27,6 +27,8 @@ def run(problem: Problem, settings: Settings) -> Result:
     if settings.warm_start is not None:
         job.start = _starting_point(problem, settings.warm_start)
         job.row_duals = _starting_duals(problem, settings.warm_start)
+    if settings.method not in METHODS:
+        settings.require_method("this problem", methods_for(problem))
     method = METHODS[settings.method]
     if not method.accepts(problem, job.convexity):
         raise ValueError(

@@ -91,6 +91,11 @@ METHODS = {
     ),
 }
 
+# For problems that are not matrices. Their own modules run them.
+FILTER_METHODS = ("auto", "slanted_filter", "original_filter")
+MCP_METHODS = ("auto", "josephy_newton")
+OTHER_METHODS = tuple(name for name in (*FILTER_METHODS, *MCP_METHODS) if name not in METHODS)
+
 
 def methods_for(problem: Problem) -> list[str]:
     convexity = Convexity(problem)

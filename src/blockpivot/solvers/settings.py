@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from blockpivot.models.result import Result
 from blockpivot.solvers.budget import Budget
-from blockpivot.solvers.methods import METHODS
+from blockpivot.solvers.methods import METHODS, OTHER_METHODS
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
@@ -25,12 +25,14 @@ class Settings:
     warm_start: Result | ArrayLike | None = None
     verbose: bool = False
     log: Callable[[str], None] | None = field(default=None, metadata={"internal": True})
+    tol_given: bool = field(default=False, metadata={"internal": True})
     convex: bool | None = field(default=None, metadata={"internal": True})
     """Set by a caller that has already proved the objective convex."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, str) or self.method not in METHODS:
-            raise ValueError(f"unknown method {self.method!r}; choose from {', '.join(METHODS)}")
+        if not isinstance(self.method, str) or self.method not in (*METHODS, *OTHER_METHODS):
+            known = ", ".join([*METHODS, *OTHER_METHODS])
+            raise ValueError(f"unknown method {self.method!r}; choose from {known}")
         if not (_is_number(self.tol, Real) and 0 < self.tol < 1):
             raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
         if self.time_limit is not None and not (
@@ -54,13 +56,22 @@ class Settings:
         _require_known(options, OPTIONS)
         if log is None and options.get("verbose"):
             log = _print_now
-        return Settings(**options, log=log)
+        return Settings(**options, log=log, tol_given="tol" in options)
 
     @staticmethod
     def limits_only(options: Mapping[str, Any]) -> "Settings":
         """Check the options of a function that has one method and no warm start."""
         _require_known(options, [name for name in OPTIONS if name not in ("method", "warm_start")])
         return Settings.from_options(options)
+
+    def require_method(self, kind: str, names: Sequence[str]) -> None:
+        if self.method not in names:
+            raise ValueError(
+                f"method {self.method!r} does not solve {kind}; choose from {', '.join(names)}"
+            )
+
+    def with_default_tol(self, tol: float) -> "Settings":
+        return self if self.tol_given else replace(self, tol=tol)
 
     def after(self, iterations: int, seconds: float) -> "Settings":
         """Return the settings with what is left of their limits."""
@@ -73,6 +84,12 @@ class Settings:
     def budget(self) -> Budget:
         """Start the clock."""
         return Budget(self.time_limit, self.max_iter, self.log)
+
+
+def evaluation_limit(most: Any) -> int | None:
+    if most is not None and not (_is_number(most, Integral) and most >= 1):
+        raise ValueError(f"max_evaluations must be an integer, 1 or more, not {most!r}")
+    return most
 
 
 def _require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:

@@ -7,40 +7,25 @@ from typing import Any
 import cvxpy.settings as keys
 from cvxpy import Problem
 from cvxpy.reductions.solution import Solution
-from cvxpy.reductions.solvers.defines import SOLVER_MAP_QP
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_NLP, SOLVER_MAP_QP
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.utilities.solver_context import SolverInfo
 
-from blockpivot._version import __version__
 from blockpivot.bridges.cvxpy import refusals
+from blockpivot.bridges.cvxpy.identity import NAME, Identity
 from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.nonlinear import NonlinearBlockPivot
 from blockpivot.bridges.cvxpy.options import read_settings
 from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
 from blockpivot.bridges.cvxpy.user_model import find_model, note_problem
 from blockpivot.bridges.cvxpy.writing import write_solution
 from blockpivot.solvers.presolve.pipeline import solve_program
 
-NAME = "BLOCKPIVOT"
 
-
-class BlockPivot(QpSolver):
+class BlockPivot(Identity, QpSolver):
     """Holds no state: what one problem keeps between solves is in its `solver_cache`."""
 
     BOUNDED_VARIABLES = True
-
-    def name(self) -> str:
-        return NAME
-
-    def import_solver(self) -> None:
-        """Import nothing, since the bridge is part of the solver."""
-
-    def cite(self, data: dict[str, Any]) -> str:
-        return (
-            "@misc{blockpivot,\n"
-            "  title = {blockpivot: block pivoting for complementarity problems and QPs},\n"
-            f"  note = {{Version {__version__}}}\n"
-            "}"
-        )
 
     def can_solve(self, problem_form: Any) -> bool:
         """Accept a continuous QP, and raise at anything else.
@@ -105,6 +90,7 @@ class BlockPivot(QpSolver):
 def register() -> None:
     # The lists that CVXPY picks a default from are left alone.
     SOLVER_MAP_QP[NAME] = BlockPivot()
+    SOLVER_MAP_NLP[NAME] = NonlinearBlockPivot()
     Problem.register_solve("blockpivot", _solve_method)
     _decline_derived_bounds()
 

@@ -15,7 +15,7 @@ from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows
 from blockpivot.models.status import Status
 from blockpivot.solvers.presolve.program import Answer, Duals, Program
 
-_STATUSES = {
+STATUSES = {
     Status.OPTIMAL: keys.OPTIMAL,
     Status.LOCALLY_OPTIMAL: keys.OPTIMAL_INACCURATE,
     Status.INACCURATE: keys.OPTIMAL_INACCURATE,
@@ -26,7 +26,7 @@ _STATUSES = {
     Status.INTERRUPTED: keys.USER_LIMIT,
 }
 # `optimal_inaccurate` says "nearly optimal", so a point further off than this is a failure.
-_NEARLY_OPTIMAL = 1e-3
+NEARLY_OPTIMAL = 1e-3
 
 
 def write_solution(
@@ -81,9 +81,9 @@ def explain(answer: Answer, program: Program, layout: Layout) -> str:
 def _cvxpy_status(answer: Answer) -> str:
     # CVXPY's own status for a failure would replace our message by a generic one.
     error = max(answer.residuals.values(), default=np.inf)
-    if answer.status == Status.INACCURATE and not error <= _NEARLY_OPTIMAL:
+    if answer.status == Status.INACCURATE and not error <= NEARLY_OPTIMAL:
         raise SolverError(f"BLOCKPIVOT failed, with a residual of {error:.1e}. {answer.message}")
-    status = _STATUSES.get(answer.status)
+    status = STATUSES.get(answer.status)
     if status is None or (status in keys.SOLUTION_PRESENT and answer.x is None):
         raise SolverError(f"BLOCKPIVOT failed. {answer.message}")
     return status

@@ -8,6 +8,6 @@ from blockpivot.bridges.pyomo.structures import complementarity_model
 
 __all__ = ["complementarity_model"]
 
-_SolverFactory.register(_solver.NAME, doc="Complementarity problems, LPs and QPs")(
+_SolverFactory.register(_solver.NAME, doc="Complementarity problems, LPs, QPs and NLPs")(
     _solver.Solver, _legacy.LegacySolver
 )

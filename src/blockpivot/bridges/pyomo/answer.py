@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
@@ -72,13 +73,18 @@ class Answer:
         }
 
     def values(self) -> Iterable[tuple[Any, float]]:
-        return _labelled(self.model.variables.components, self.x)
+        return self._by_variable(self.x)
+
+    def _by_variable(self, numbers: Vector | None) -> Iterable[tuple[Any, float]]:
+        return islice(
+            _labelled(self.model.variables.components, numbers), self.model.variable_count
+        )
 
     def suffix(self, name: str) -> Iterable[tuple[Any, float]]:
         """Return the entries of one of `SUFFIXES`; none if this answer does not have them."""
         model = self.model
         if name == "rc":
-            return _labelled(model.variables.components, self.reduced_costs)
+            return self._by_variable(self.reduced_costs)
         if name == "dual":
             return _labelled(model.constraint_components + model.pair_components, self.duals)
         if self.x is None:

@@ -1,6 +1,6 @@
 """Choose the pairs and equalities of a model that make a square system."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -22,18 +22,23 @@ class Conditions:
     owners: Indices
     """The component behind each pair, then each equality, as `ModelData.conditions` takes it."""
     unknowns: Mask
+    reach: Matrix | None = None
+    """In a nonlinear model, a 1 for each variable that each column depends on."""
 
     def __len__(self) -> int:
         return len(self.owners)
 
     def only(self, kept: Mask) -> "Conditions":
         pairs, equalities = np.split(kept, [len(self.pairs)])
-        return Conditions(
-            self.pairs[pairs], self.equalities[equalities], self.owners[kept], self.unknowns
+        return replace(
+            self,
+            pairs=self.pairs[pairs],
+            equalities=self.equalities[equalities],
+            owners=self.owners[kept],
         )
 
 
-def square_conditions(model: ModelData) -> Conditions:
+def square_conditions(model: ModelData, reach: Matrix | None = None) -> Conditions:
     """Return the conditions to solve. The others are left to be checked at the solution."""
     constraints, pairs = model.constraints, model.pairs
     offset = len(constraints.body)
@@ -63,8 +68,10 @@ def square_conditions(model: ModelData) -> Conditions:
     pairs = pairs if len(chosen) == len(pairs) else pairs[chosen]
     general = constraints.body[constraints.body.lengths > 1]
     unknowns = pairs.side.body.uses + pairs.function.uses + equalities.uses + general.uses > 0
+    if reach is not None:
+        unknowns = unknowns @ reach > 0
     owners = np.concatenate([offset + chosen, equality_owners])
-    conditions = Conditions(pairs, equalities, owners, unknowns)
+    conditions = Conditions(pairs, equalities, owners, unknowns, reach)
 
     if len(conditions) > unknowns.sum():
         pinned = np.concatenate([np.zeros(offset, dtype=bool), model.pair_is_pinned])
@@ -124,7 +131,8 @@ def _incidence(conditions: Conditions) -> Matrix:
     """Return a 1 for each variable of each pair, then of each equality."""
     pairs = conditions.pairs
     in_pairs = abs(pairs.side.body.matrix) + abs(pairs.function.matrix)
-    return sp.vstack([in_pairs, abs(conditions.equalities.matrix)], format="csr").sign()
+    columns = sp.vstack([in_pairs, abs(conditions.equalities.matrix)], format="csr")
+    return (columns if conditions.reach is None else columns @ conditions.reach).sign()
 
 
 def _not_square(model: ModelData, conditions: Conditions) -> ModelError:
@@ -133,6 +141,7 @@ def _not_square(model: ModelData, conditions: Conditions) -> ModelError:
     incidence = _incidence(conditions)
     limited = pairs.side.body.matrix.sign()
     limited.resize(incidence.shape)
+    limited = limited.multiply(incidence)
     matched = cheapest_matching(2 * incidence - abs(limited), 100)
     lacking = conditions.unknowns.copy()
     lacking[matched[matched >= 0]] = False

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.common.errors import DeveloperError
 from pyomo.common.numeric_types import native_numeric_types, native_types, value
 from pyomo.core.base.enums import SortComponents
 from pyomo.core.base.param import ParamData
@@ -30,6 +31,8 @@ from pyomo.repn.quadratic import QuadraticRepnVisitor
 from pyomo.repn.util import InvalidNumber, OrderedVarRecorder
 
 from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.features import Feature, Features
+from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
 from blockpivot.bridges.pyomo.terms import number_variables, take_linear
 
@@ -72,34 +75,47 @@ class Table:
     fixed_variables: list[Any]
     holds_fixed: Mask
     """The rows in which a fixed variable appears."""
+    features: Features | None
+    """They stand at the end of `variables`."""
 
 
 class RowReader:
-    """Collects rows as flat lists of terms. A constant is a term whose variable is None."""
+    """Collects rows as flat lists of terms. A constant is a term whose variable is None.
 
-    def __init__(self) -> None:
+    If `nonlinear`, any other term becomes a `Feature`.
+    """
+
+    def __init__(self, nonlinear: bool = False) -> None:
+        self._graph = Graph(evaluate) if nonlinear else None
+        self._features: dict[int, Feature] = {}
         self._variables: list[Any] = []
         self._coefficients: list[float] = []
         self._ends = [0]
         self._owners: list[Any] = []
         self._named: dict[int, list[tuple[Any, float]]] = {}
         self._visitor: Any = None
+        self._owner: Any = None
 
     def add_row(self, owner: Any, plus: Any, minus: Any = None) -> int:
         """Add the row ``plus - minus`` of a component, and return its number.
 
         Raises NotAffineError, and adds nothing, if the row is not affine.
         """
+        self._owner = owner
         try:
             self._walk(plus, 1.0)
             if minus is not None:
                 self._walk(minus, -1.0)
         except (NotAffineError, RecursionError):
             del self._variables[self._ends[-1] :], self._coefficients[self._ends[-1] :]
-            linear, quadratic = self.expand(plus if minus is None else plus - minus)
-            if quadratic:
-                raise NotAffineError from None
-            self._extend(linear, 1.0)
+            whole = plus if minus is None else plus - minus
+            if self._graph is not None:
+                self._add_feature(whole, 1.0)
+            else:
+                linear, quadratic = self.expand(whole)
+                if quadratic:
+                    raise NotAffineError from None
+                self._extend(linear, 1.0)
         self._ends.append(len(self._variables))
         self._owners.append(owner)
         return len(self._owners) - 1
@@ -127,6 +143,8 @@ class RowReader:
             form = self._visitor.walk_expression(expression)
         except ValueError:  # a Param without a value
             return [(None, nan)], []
+        except DeveloperError:  # a node that the visitor does not know
+            raise NotAffineError from None
         if form.nonlinear is not None:
             raise NotAffineError
         known = self._visitor.var_map
@@ -137,7 +155,15 @@ class RowReader:
         return linear, [(known[i], known[j], _as_float(number)) for (i, j), number in products]
 
     def finish(self) -> Table:
+        graph = self._graph
+        if graph is not None:
+            inner = graph.variables + graph.fixed_variables
+            self._extend([(each, 0.0) for each in [*inner, Feature(graph.zero())]], 1.0)
+            self.add_row(None, 0.0)
         found, mentions = number_variables(self._variables)
+        if graph is not None:
+            order = np.argsort([each.__class__ is Feature for each in found], kind="stable")
+            found, mentions = [found[k] for k in order], np.append(order.argsort(), -1)[mentions]
         is_fixed = np.array([variable.fixed for variable in found], dtype=bool)
         fixed, unfixed = list(compress(found, is_fixed)), list(compress(found, ~is_fixed))
 
@@ -158,7 +184,30 @@ class RowReader:
         matrix = sp.csr_array((numbers[kept], (rows[kept], columns[kept])), shape=(count, n))
         matrix.eliminate_zeros()
         holds_fixed = np.bincount(rows[columns > n], minlength=count) > 0
-        return Table(AffineRows.summed(matrix, constant, terms), unfixed, fixed, holds_fixed)
+        features = None
+        if graph is not None:
+            features = Features.among(unfixed, graph)
+            matrix = features.marked(matrix)
+        summed = AffineRows.summed(matrix, constant, terms)
+        return Table(summed, unfixed, fixed, holds_fixed, features)
+
+    def _add_feature(self, expression: Any, scale: float) -> None:
+        if self._graph is None:
+            raise NotAffineError
+        first = len(self._graph)
+        try:
+            node = self._graph.add(expression)
+        except UnsupportedError as error:
+            raise ModelError(
+                f"'{self._owner.name}' applies {error} to a variable, which has no derivative"
+            ) from None
+        if not self._graph.is_finite_from(first):
+            raise not_finite(self._owner)
+        if isinstance(node, float):
+            self._extend([(None, node), *_mentions(expression)], scale)
+        else:
+            self._variables.append(self._features.setdefault(node, Feature(node)))
+            self._coefficients.append(scale)
 
     def _require_finite(self, bad_rows: Indices) -> None:
         if len(bad_rows):
@@ -178,13 +227,15 @@ class RowReader:
             coefficients.append(scale * evaluate(node))
         elif kind is MonomialTermExpression or kind is ProductExpression:
             left, right = node.args
-            if is_data(left) or (not is_data(right) and left.is_fixed()):
+            if is_data(left) or (not is_data(right) and _is_constant(left)):
                 self._walk_scaled(right, scale * self._factor(left))
-            else:
+            elif _is_constant(right):
                 self._walk_scaled(left, scale * self._factor(right))
+            else:
+                self._add_feature(node, scale)
         elif kind is NegationExpression:
             self._walk(node.args[0], -scale)
-        elif kind is DivisionExpression:
+        elif kind is DivisionExpression and _is_constant(node.args[1]):
             numerator, denominator = node.args
             self._walk(numerator, scale / (self._factor(denominator) or nan))
         elif node.is_variable_type():
@@ -193,7 +244,7 @@ class RowReader:
         elif node.is_named_expression_type():
             self._extend(self._named_terms(node), scale)
         else:
-            raise NotAffineError
+            self._add_feature(node, scale)
 
     def _walk_scaled(self, node: Any, scale: float) -> None:
         """Walk a factor, unless a Param that is zero switches it off: it may then be nonlinear."""
@@ -204,8 +255,6 @@ class RowReader:
 
     def _factor(self, node: Any) -> float:
         if not is_data(node):
-            if not node.is_fixed():
-                raise NotAffineError
             self._extend(_mentions(node), 1.0)
         return evaluate(node)
 
@@ -234,6 +283,10 @@ def not_finite(owner: Any) -> ModelError:
         f"'{owner.name}' holds a number that is NaN, infinite or undefined; "
         "check its data, and that every Param in it has a value"
     )
+
+
+def _is_constant(expression: Any) -> bool:
+    return is_data(expression) or expression.is_fixed()
 
 
 def _mentions(expression: Any) -> list[tuple[Any, float]]:

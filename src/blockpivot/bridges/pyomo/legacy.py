@@ -52,7 +52,7 @@ _SOLUTION_STATUS = {
 
 
 class LegacySolver(OptSolver):
-    """Solves linear complementarity models, and QPs and least squares with bounds."""
+    """Solves complementarity models and linear, quadratic and nonlinear programs."""
 
     def __init__(
         self,
@@ -64,6 +64,7 @@ class LegacySolver(OptSolver):
         _require_in_process(solver_io)
         super().__init__(type=NAME, name=name)
         self._capabilities.linear = self._capabilities.quadratic_objective = True
+        self._capabilities.quadratic_constraint = True
         self.set_options(options)
 
     def available(self, exception_flag: bool = True) -> bool:
@@ -154,8 +155,8 @@ def _results(model: Any, answer: Answer) -> SolverResults:
     solver.time = statistics["solve_time"]
 
     problem.name = model.name
-    problem.number_of_variables = len(data.variables.components)
-    problem.number_of_continuous_variables = len(data.variables.components)
+    problem.number_of_variables = data.variable_count
+    problem.number_of_continuous_variables = data.variable_count
     problem.number_of_constraints = len(data.constraint_components) + len(data.pair_components)
     problem.number_of_objectives = int(data.objective_component is not None)
     if data.objective_component is not None:

@@ -5,6 +5,7 @@ from math import nan
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from pyomo.core.expr import (
     DivisionExpression,
     LinearExpression,
@@ -14,7 +15,6 @@ from pyomo.core.expr import (
     SumExpression,
 )
 
-from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.expressions import (
     NotAffineError,
     RowReader,
@@ -24,7 +24,7 @@ from blockpivot.bridges.pyomo.expressions import (
 )
 from blockpivot.bridges.pyomo.rows import AffineRows, Mask
 from blockpivot.bridges.pyomo.terms import take_products
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Matrix, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,11 +48,15 @@ class Quadratic:
         left, right = self.left, self.right
         if (self.varying & (left.lengths > 0) & (right.lengths > 0)).any():
             return None
-        return self.slope_at_zero()
+        return self.slope_at(np.zeros(left.matrix.shape[1]))
 
-    def slope_at_zero(self) -> Vector:
+    def slope_at(self, x: Vector) -> Vector:
         left, right, weights = self.left, self.right, self.weights
-        return (weights * right.constant) @ left.matrix + (weights * left.constant) @ right.matrix
+        return (weights * right.at(x)) @ left.matrix + (weights * left.at(x)) @ right.matrix
+
+    def hessian(self) -> Matrix:
+        half = self.left.matrix.T @ (sp.diags_array(self.weights) @ self.right.matrix)
+        return sp.csr_array(half + half.T)
 
     def at(self, x: Vector) -> float:
         return float(self.weights @ (self.left.at(x) * self.right.at(x)))
@@ -120,13 +124,7 @@ class ObjectiveReader:
             self._products.append((left, right, weight))
 
     def _add_expanded(self, node: Any, weight: float) -> None:
-        try:
-            linear, quadratic = self._reader.expand(node)
-        except NotAffineError:
-            raise ModelError(
-                f"Objective '{self._objective.name}' is neither linear nor quadratic; "
-                "nonlinear objectives are not supported"
-            ) from None
+        linear, quadratic = self._reader.expand(node)
         for first, second, coefficient in [*((v, None, c) for v, c in linear), *quadratic]:
             self._firsts.append(first)
             self._seconds.append(second)

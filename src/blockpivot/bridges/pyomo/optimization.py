@@ -12,6 +12,7 @@ from blockpivot.bridges.pyomo.reading import ModelData
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.inputs import Vector
+from blockpivot.models.result import Result
 from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.status import Status
 from blockpivot.solvers.dispatch import run
@@ -23,7 +24,11 @@ def solve_optimization(
 ) -> Answer:
     rows = np.flatnonzero(model.constraints.body.lengths > 1)
     problem, scale = _formulate(model, box, rows)
-    result = run(problem, replace(settings, warm_start=start))
+    return answer_of(run(problem, replace(settings, warm_start=start)), model, box, rows, scale)
+
+
+def answer_of(result: Result, model: ModelData, box: Box, rows: Indices, scale: float) -> Answer:
+    """Read the result for the general `rows`; `scale` turns its gradient into the objective's."""
     answer = Answer(model, result.status, result.message, [result])
     if result.status == Status.INFEASIBLE and result.certificate is not None:
         return replace(answer, message=_conflict(model, box, rows, result.certificate))
@@ -56,7 +61,7 @@ def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSqu
     objective = model.objective
     varying = objective.varying
     weights = model.sense * objective.weights[varying]
-    left, right = objective.left[varying], objective.right[varying]
+    left = objective.left[varying]
 
     # Squares of single variables give a diagonal Hessian, which loses nothing to squaring.
     squares = objective.is_square[varying].all() and (weights > 0).all()
@@ -66,8 +71,7 @@ def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSqu
         C, d = sp.diags_array(roots) @ left.matrix, -roots * left.constant
         return LeastSquares(C, d, lb=box.lower, ub=box.upper), 2 * largest * model.sense
 
-    half = left.matrix.T @ (sp.diags_array(weights) @ right.matrix)
-    q = model.sense * objective.slope_at_zero()
+    q = model.sense * objective.slope_at(np.zeros(len(box.lower)))
     general = model.constraints[rows]
     row_lb, row_ub = (_less_constant(side, general.body) for side in (general.lower, general.upper))
     limits = {
@@ -76,7 +80,7 @@ def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSqu
         "lb": box.lower,
         "ub": box.upper,
     }
-    return QP(half + half.T, q, A=general.body.matrix, **limits), model.sense
+    return QP(model.sense * objective.hessian(), q, A=general.body.matrix, **limits), model.sense
 
 
 def _less_constant(limits: Vector, body: AffineRows) -> Vector:

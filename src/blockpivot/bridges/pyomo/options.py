@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TextIO
 
-from blockpivot.solvers.settings import Settings
+from blockpivot.solvers.settings import Settings, evaluation_limit
 
 
 class Log:
@@ -31,6 +31,7 @@ class Request:
     settings: Settings
     warm_start: bool
     log: Log
+    max_evaluations: int | None
 
 
 def make_request(
@@ -50,11 +51,12 @@ def make_request(
     if not isinstance(from_values, int):
         raise ValueError("warm_start must be True or False; the start is the variables' values")
 
+    most = evaluation_limit(given.pop("max_evaluations", None))
     log = Log(streams)
     if given.get("verbose") and sys.stdout not in log.streams:
         log.streams.append(sys.stdout)
     settings = Settings.from_options(given, log.write if log.streams else None)
-    return Request(settings, bool(warm_start or from_values), log)
+    return Request(settings, bool(warm_start or from_values), log, most)
 
 
 def parse_options(text: str) -> dict[str, str]:

@@ -11,7 +11,8 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
 
 from blockpivot.bridges.pyomo.errors import ModelError, names
-from blockpivot.bridges.pyomo.expressions import RowReader, evaluate
+from blockpivot.bridges.pyomo.expressions import NotAffineError, RowReader, evaluate
+from blockpivot.bridges.pyomo.features import Features
 from blockpivot.bridges.pyomo.objective import ObjectiveReader, Quadratic
 from blockpivot.bridges.pyomo.relations import PairReader, RangeReader, require_limits
 from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
@@ -50,6 +51,12 @@ class ModelData:
     objective: Quadratic
     sense: int
     """1 to minimise, -1 to maximise."""
+    features: Features | None
+
+    @property
+    def variable_count(self) -> int:
+        """The number of columns that are the model's own variables."""
+        return self.features.n if self.features else len(self.variables.components)
 
     def holds_at(self, x: Vector, tol: float) -> bool:
         return not any(part.broken(x, abs(x), tol).any() for part in (self.constraints, self.pairs))
@@ -66,7 +73,13 @@ def read_model(model: Any) -> ModelData:
         raise ModelError(f"{names(found[Objective])} are all active; keep one objective active")
     objective = found[Objective][0] if found[Objective] else None
 
-    reader = RowReader()
+    try:
+        return _read(found, objective, RowReader())
+    except NotAffineError:
+        return _read(found, objective, RowReader(nonlinear=True))
+
+
+def _read(found: dict[type, list[Any]], objective: Any, reader: RowReader) -> ModelData:
     pair_reader = PairReader(found[Complementarity], reader)
     objective_reader = ObjectiveReader(objective, reader)
     range_reader = RangeReader(found[Constraint], reader)
@@ -75,7 +88,7 @@ def read_model(model: Any) -> ModelData:
     pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
     side_rows = pair_reader.rows
     return ModelData(
-        variables=_read_variables(table.variables),
+        variables=_read_variables(table.variables, table.features),
         fixed_variables=_read_variables(table.fixed_variables),
         constraint_components=found[Constraint],
         constraints=range_reader.ranges(table.rows),
@@ -86,6 +99,7 @@ def read_model(model: Any) -> ModelData:
         objective_component=objective,
         objective=objective_reader.finish(table.rows),
         sense=1 if objective is None else int(objective.sense),
+        features=table.features,
     )
 
 
@@ -131,10 +145,12 @@ def _require_harmless(component: Any) -> None:
         )
 
 
-def _read_variables(variables: list[Any]) -> Variables:
-    lower, upper = read_limits(variables, evaluate, _limits_of_domain)
-    require_limits(variables, lower, upper)
-    return Variables(variables, lower, upper)
+def _read_variables(variables: list[Any], features: Features | None = None) -> Variables:
+    own = variables[: features.n] if features else variables
+    lower, upper = read_limits(own, evaluate, _limits_of_domain)
+    require_limits(own, lower, upper)
+    unlimited = np.full(len(variables) - len(own), inf)
+    return Variables(variables, np.append(lower, -unlimited), np.append(upper, unlimited))
 
 
 def _limits_of_domain(variable: Any) -> tuple[float, float]:

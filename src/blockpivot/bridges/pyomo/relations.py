@@ -9,7 +9,7 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.core.expr.boolean_value import BooleanValue
 
 from blockpivot.bridges.pyomo.errors import ModelError
-from blockpivot.bridges.pyomo.expressions import NotAffineError, RowReader, evaluate, is_data
+from blockpivot.bridges.pyomo.expressions import RowReader, evaluate, is_data
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs, Ranges
 from blockpivot.models.inputs import INFINITE_BOUND
 
@@ -31,13 +31,7 @@ class RangeReader:
         self._rows: list[int] = []
         self._limits: list[float] = []
         for constraint in constraints:
-            try:
-                self._read(constraint, reader)
-            except NotAffineError:
-                raise ModelError(
-                    f"{constraint.ctype.__name__} '{constraint.name}' is nonlinear; "
-                    "only linear constraints and pairs are supported"
-                ) from None
+            self._read(constraint, reader)
 
     def _read(self, constraint: Any, reader: RowReader) -> None:
         lower, plus, minus, upper = _split(constraint, constraint.expr)

@@ -57,7 +57,9 @@ def eliminate_slacks(conditions: Conditions) -> tuple[Conditions, Slacks | None]
     combine = sp.csr_array((factors, (chosen, definitions)), shape=(len(pairs), len(equalities)))
     unknowns = conditions.unknowns.copy()
     unknowns[columns] = False
-    matrix = (old.matrix + combine @ equalities.matrix) @ sp.diags_array(unknowns.astype(float))
+    remaining = np.ones(len(unknowns))
+    remaining[columns] = 0
+    matrix = (old.matrix + combine @ equalities.matrix) @ sp.diags_array(remaining)
     matrix.eliminate_zeros()
     function = AffineRows.summed(
         matrix,
@@ -76,6 +78,8 @@ def _find_slacks(conditions: Conditions) -> tuple[Indices, Indices, Indices]:
     """Return the pairs with a slack, those among them whose side it is, and their equalities."""
     pairs, equalities = conditions.pairs, conditions.equalities
     links = (equalities.uses == 1) & (pairs.side.body.uses + pairs.function.uses == 1)
+    if conditions.reach is not None:
+        links &= conditions.reach.sum(axis=0) == 1  # not inside a nonlinear term
     in_side, in_function = pairs.side.body.sole_terms()[0], pairs.function.sole_terms()[0]
     simple = np.flatnonzero((in_side >= 0) & (in_function >= 0))
     as_function = simple[links[in_function[simple]]]

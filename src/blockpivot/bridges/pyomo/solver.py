@@ -48,7 +48,7 @@ _TERMINATION = {
 
 
 class Solver(SolverBase):
-    """Solves linear complementarity models, LPs and QPs."""
+    """Solves complementarity models and linear, quadratic and nonlinear programs."""
 
     CONFIG = SolverConfig()
     CONFIG.declare(

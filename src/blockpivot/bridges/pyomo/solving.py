@@ -14,6 +14,7 @@ from blockpivot.bridges.pyomo.conditions import square_conditions
 from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
 from blockpivot.bridges.pyomo.load_factor import solve_load_factor
+from blockpivot.bridges.pyomo.nonlinear import solve_pairs, solve_program
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData, read_model
@@ -26,7 +27,7 @@ def solve_model(block: Any, request: Request) -> Answer:
     with PauseGC():
         model = read_model(block)
     request.log.write(
-        f"blockpivot {__version__}: {counted(len(model.variables.components), 'variable')}, "
+        f"blockpivot {__version__}: {counted(model.variable_count, 'variable')}, "
         f"{counted(len(model.pair_components), 'pair')}, "
         f"{counted(len(model.constraint_components), 'constraint')}"
     )
@@ -42,13 +43,16 @@ def _solve(model: ModelData, request: Request) -> Answer:
     if contradiction := _contradiction(model, box, settings.tol):
         return Answer(model, Status.INFEASIBLE, contradiction)
     if optimises and model.pair_components:
-        if answer := solve_load_factor(model, box, settings):
+        if not model.features and (answer := solve_load_factor(model, box, settings)):
             return answer
         raise ModelError(
             f"Objective '{model.objective_component.name}' cannot be optimised subject to "
             f"complementarity ({names(model.pair_components)}), unless it is a load factor that "
             "only the pairs limit; deactivate the objective to solve the pairs alone"
         )
+    if model.features:
+        solve = solve_pairs if model.pair_components else solve_program
+        return solve(model, model.features, box, request)
     start = None
     if request.warm_start:
         values = model.variables.current_values()

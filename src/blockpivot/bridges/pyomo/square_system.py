@@ -27,6 +27,8 @@ class SquareSystem:
     owners: Indices
     """The component behind each row, numbered as in `Conditions`; -1 for a bound."""
     slacks: Slacks | None
+    functions: Matrix | None = None
+    """In a nonlinear model, the rows over all of its columns and then the added variables."""
 
     def from_model(self, x: Vector) -> Vector:
         return np.concatenate([x, self.added @ x])[self.columns]
@@ -69,13 +71,18 @@ class SquareSystem:
         owners = np.concatenate([self.owners, owners[below], owners[above]])
         return replace(self, problem=LCP(M, np.concatenate(q), lb=lb, ub=ub), owners=owners)
 
-    def _scatter(self, z: Vector, rest: Vector) -> Vector:
+    def spread(self, z: Vector, rest: Vector) -> Vector:
+        """Return the model's columns, and then the added variables."""
         extended = np.concatenate([rest, np.zeros(self.added.shape[0])])
         extended[self.columns] = z[: len(self.columns)]
-        return extended[: len(rest)]
+        return extended
+
+    def _scatter(self, z: Vector, rest: Vector) -> Vector:
+        return self.spread(z, rest)[: len(rest)]
 
 
-def formulate(conditions: Conditions) -> SquareSystem:
+def formulate(conditions: Conditions, slopes: Matrix | None = None) -> SquareSystem:
+    """A nonlinear model is arranged by the `slopes` of its columns at some point."""
     conditions, slacks = eliminate_slacks(conditions)
     reverse, has_variable = _choose_variables(conditions.pairs)
     pairs, equalities = conditions.pairs.reversed(reverse), conditions.equalities
@@ -97,7 +104,9 @@ def formulate(conditions: Conditions) -> SquareSystem:
     if len(lacking):
         rows = sp.block_array([[rows, None], [added, -sp.eye_array(len(lacking))]], format="csr")
     turn = np.concatenate([np.sign(coefficients), np.ones(len(columns) - paired)])
-    M = sp.diags_array(turn) @ rows[:, columns]
+    rows = sp.diags_array(turn) @ rows
+    chain = None if slopes is None else sp.block_diag([slopes, sp.eye_array(len(lacking))], "csr")
+    M = (rows if chain is None else rows @ chain)[:, columns]
     q = turn * np.concatenate([given.constant, np.zeros(len(lacking))])
     owners = np.concatenate([conditions.owners, conditions.owners[lacking]])
 
@@ -107,7 +116,9 @@ def formulate(conditions: Conditions) -> SquareSystem:
     unlimited = np.full(len(columns) - paired, np.inf)
     # Limits that cross by more than rounding have been reported before this point.
     lb, ub = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
-    return SquareSystem(LCP(M, q, lb=lb, ub=np.maximum(lb, ub)), columns, added, owners, slacks)
+    problem = LCP(M, q, lb=lb, ub=np.maximum(lb, ub))
+    functions = None if chain is None else sp.diags_array(signs) @ rows[order]
+    return SquareSystem(problem, columns, added, owners, slacks, functions)
 
 
 def _choose_variables(pairs: Pairs) -> tuple[Mask, Mask]:

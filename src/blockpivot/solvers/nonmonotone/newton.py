@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import LCP
@@ -17,7 +16,7 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.interior.method import InteriorPoint
 from blockpivot.solvers.linalg.backends import in_best_storage
-from blockpivot.solvers.linalg.updated_lu import lu_solver
+from blockpivot.solvers.nonmonotone.fischer import damped_step, fischer_residual
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.scaling import balance, scaled
 
@@ -53,7 +52,7 @@ def newton_claims(
 
 
 class _Fischer:
-    """The equations phi(x - lb, -phi(ub - x, -w)) = 0, whose solutions are those of the LCP."""
+    """Fischer's equations for one LCP."""
 
     def __init__(self, M: Matrix, q: Vector, lb: Vector, ub: Vector) -> None:
         self._M, self._q, self.lb, self.ub = M, q, lb, ub
@@ -67,7 +66,8 @@ class _Fischer:
             if least <= _CONVERGED**2 or idle > _PATIENCE or budget.spend():
                 break
             try:
-                step, slope = self._direction(residual, by_x, by_w)
+                damping = 1e-3 * min(float(np.linalg.norm(residual)), 1.0) + 1e-9
+                step, slope = damped_step(self._M, residual, by_x, by_w, damping)
             except np.linalg.LinAlgError:
                 break
             for length in 0.5 ** np.arange(30):
@@ -91,28 +91,4 @@ class _Fischer:
         return np.select([pressed <= self.lb, pressed >= self.ub], [problem.lb, problem.ub], inside)
 
     def _linearise(self, x: Vector) -> tuple[Vector, Vector, Vector]:
-        """Return the residual, and its derivatives by x and by w."""
-        inner, by_room, by_force = _phi(self.ub - x, -(self._M @ x + self._q))
-        residual, by_x, by_inner = _phi(x - self.lb, -inner)
-        return residual, by_x + by_inner * by_room, by_inner * by_force
-
-    def _direction(self, residual: Vector, by_x: Vector, by_w: Vector) -> tuple[Vector, float]:
-        """Return the Levenberg-Marquardt step, which exists even if the Jacobian is singular."""
-        n, damping = len(residual), 1e-3 * min(float(np.linalg.norm(residual)), 1.0) + 1e-9
-        J = sp.diags_array(by_w) @ self._M + sp.diags_array(by_x)
-        identity = damping * sp.eye_array(n)
-        if sp.issparse(J):
-            augmented = sp.block_array([[identity, J], [J.T, -identity]], format="csc")
-        else:
-            augmented = np.block([[identity.toarray(), J], [J.T, -identity.toarray()]])
-        step = lu_solver(augmented)(np.append(-residual, np.zeros(n)))[n:]
-        return step, float(residual @ (J @ step))
-
-
-def _phi(a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:
-    """Return a + b - |(a, b)|, which is b for an infinite a, and its two derivatives."""
-    limited = np.isfinite(a)
-    a = np.where(limited, a, 0.0)
-    norm = np.hypot(a, b) + 1e-300
-    value = np.where(a + b > 0, 2 * a * b / (a + b + norm), a + b - norm)
-    return np.where(limited, value, b), limited * (1 - a / norm), 1 - limited * b / norm
+        return fischer_residual(x, self._M @ x + self._q, self.lb, self.ub)

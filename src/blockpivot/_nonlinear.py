@@ -1,0 +1,83 @@
+"""The public functions for problems given by Python functions."""
+
+from collections.abc import Callable
+from inspect import signature
+from math import inf
+from types import SimpleNamespace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.nonlinear.callables import mcp_of, nlp_of
+from blockpivot.models.nonlinear.result import NonlinearResult
+from blockpivot.models.result import Result
+from blockpivot.solvers.filter.method import FilterMethod
+from blockpivot.solvers.nonmonotone.josephy import JosephyNewton
+from blockpivot.solvers.settings import Settings, evaluation_limit
+
+_SCIPY_NAMES = {"maxiter": "max_iter", "maxfev": "max_evaluations", "disp": "verbose"}
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    args: Any = (),
+    callback: Callable[..., Any] | None = None,
+    **options: Any,
+) -> NonlinearResult:
+    """Find a local minimum by the filter method. It also serves as `method=` in SciPy's minimize.
+
+    The arguments are SciPy's. Without `jac`, the objective is modelled from its values. It is never
+    evaluated outside the bounds, nor twice at one point. Beside the options of `solve` there is
+    `max_evaluations`. An exception from a function gets the attribute `best_result`.
+    """
+    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
+    if options.pop("hessp", None) is not None:
+        raise ValueError("hessp is not supported; give hess, or neither")
+    most = evaluation_limit(options.pop("max_evaluations", None))
+    settings = Settings.from_options(options)
+    extra = args if isinstance(args, tuple) else (args,)
+    problem = nlp_of(fun, _start(x0, settings), extra, jac, hess, bounds, constraints)
+    return FilterMethod(problem, settings, most, callback and _scipy_callback(callback)).run()
+
+
+def solve_mcp(
+    F: Callable[[Vector], ArrayLike],
+    x0: ArrayLike,
+    *,
+    jac: Callable[[Vector], Any] | None = None,
+    lb: ArrayLike | None = 0.0,
+    ub: ArrayLike | None = inf,
+    **options: Any,
+) -> NonlinearResult:
+    """Find lb <= x <= ub such that w = F(x) is >= 0 at lb, <= 0 at ub and 0 in between.
+
+    `jac` returns the dense or sparse Jacobian; without it, differences are taken. F is never
+    evaluated outside the bounds. See `solve` for the options.
+    """
+    settings = Settings.from_options(options)
+    return JosephyNewton(mcp_of(F, _start(x0, settings), jac, lb, ub), settings).run()
+
+
+def _start(x0: ArrayLike, settings: Settings) -> Any:
+    given = settings.warm_start
+    point = given.x if isinstance(given, Result) else given
+    return x0 if point is None else point
+
+
+def _scipy_callback(callback: Callable[..., Any]) -> Callable[[Vector, float], Any]:
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not {type(callback).__name__}")
+    try:
+        wants_result = list(signature(callback).parameters) == ["intermediate_result"]
+    except ValueError:  # some builtins have no signature
+        wants_result = False
+    if wants_result:
+        return lambda x, f: callback(intermediate_result=SimpleNamespace(x=x, fun=f))
+    return lambda x, f: callback(x)

@@ -1,0 +1,76 @@
+"""Nonlinear programs and complementarity problems. Their functions may return NaN."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Matrix, Vector
+
+
+@dataclass(eq=False)
+class Domain:
+    """The bounds that no evaluation may leave, and a start inside them."""
+
+    start: Vector
+    lb: Vector
+    ub: Vector
+
+    def clip(self, x: Vector) -> Vector:
+        return np.clip(x, self.lb, self.ub) + 0.0
+
+    @cached_property
+    def least_sizes(self) -> Vector:
+        """How large a variable counts when it is near zero: 1, or less if its start or range is."""
+        sizes = np.where(self.start != 0, np.minimum(abs(self.start), 1), 1.0)
+        return np.where(self.lb < self.ub, np.minimum(sizes, self.ub - self.lb), sizes)
+
+    def step_units(self, x: Vector) -> Vector:
+        """Return what counts as a long step in each variable."""
+        units = np.maximum(abs(x), 1)
+        return np.where(self.lb < self.ub, np.minimum(units, self.ub - self.lb), units)
+
+    def moved(self, x: Vector, step: Vector) -> Vector:
+        """Return x + step, with each entry reversed where a bound leaves it more room that way."""
+        ahead, back = self.clip(x + step), self.clip(x - step)
+        return np.where(abs(ahead - x) >= 0.9 * abs(back - x), ahead, back)
+
+
+@dataclass(eq=False)
+class NLP:
+    """Minimise objective(x) subject to row_lb <= rows(x) <= row_ub, within the domain."""
+
+    domain: Domain
+    objective: Callable[[Vector], float]
+    gradient: Callable[[Vector], Vector] | None
+    rows: Callable[[Vector], Vector]
+    jacobian: Callable[[Vector], Matrix]
+    hessian: Callable[[Vector, Vector], Matrix] | None
+    """Of objective - y'rows, at (x, y). Without a gradient, it leaves the objective out."""
+    row_lb: Vector
+    row_ub: Vector
+    linear: NDArray[np.bool_]
+    """The rows known to be affine."""
+    differenced: bool = False
+    """Whether the Jacobian comes from finite differences."""
+    convex: bool = False
+
+    @property
+    def default_tol(self) -> float:
+        return 1e-5 if self.gradient is None else 1e-6 if self.differenced else 1e-9
+
+
+@dataclass(eq=False)
+class MCP:
+    """Find lb <= x <= ub such that function(x) is >= 0 at lb, <= 0 at ub and 0 in between.
+
+    The domain may be smaller than that box.
+    """
+
+    domain: Domain
+    function: Callable[[Vector], Vector]
+    jacobian: Callable[[Vector], Matrix]
+    lb: Vector
+    ub: Vector

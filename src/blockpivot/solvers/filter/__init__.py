@@ -1,0 +1,1 @@
+"""The inexact-restoration filter method for nonlinear programs."""

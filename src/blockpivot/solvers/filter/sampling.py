@@ -1,0 +1,132 @@
+"""The optimality phase on values of the objective alone (variant SD of Ferreira, 2016).
+
+Departures: the resolution falls only when a model with sound geometry fails or sees nothing to
+gain, as in Powell (2004). Success is judged on a fresh set of samples along the axes, and only
+if the function looks smooth there; the thesis trusts whatever model it has.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.nonlinear.conditions import with_floor
+from blockpivot.models.nonlinear.differences import parabolas
+from blockpivot.models.status import Status
+from blockpivot.solvers.filter.acceptance import Filter
+from blockpivot.solvers.filter.interpolation import Interpolation
+from blockpivot.solvers.filter.phase import EPSILON, Phase
+from blockpivot.solvers.filter.points import Evaluator, Point, Stop
+from blockpivot.solvers.filter.restoration import Restorer
+from blockpivot.solvers.filter.tangent import Step
+
+_FIRST_RADIUS = 0.2
+_LARGEST_RADIUS = 10.0
+_WIDER = 30.0  # the second set of samples, which tells curvature from a kink or noise
+_CHECKS = 8
+_ROUGH = (
+    "The objective has a kink or noise at the scale of tol, so its gradient cannot be checked. "
+    "No better point was found nearby."
+)
+
+
+class SamplingPhase(Phase):
+    corrections = 8
+
+    def __init__(
+        self, evaluator: Evaluator, restorer: Restorer, filter: Filter, start: Point, tol: float
+    ) -> None:
+        super().__init__(evaluator, restorer, filter, start, tol)
+        self._model = Interpolation(evaluator.objective, evaluator.problem.domain)
+        self.radius = self._resolution = _FIRST_RADIUS
+        self._checks, self._begun = 0, False
+
+    def advance(self, z: Point) -> Point | None:
+        self._model.sample(z.x)
+        if not self._begun:
+            self._begun = True
+            self._model.improve(z.x, self.radius * z.units, len(z.x))
+        while True:
+            gradient, hessian = self._model.fit(z.x, self.radius * z.units)
+            step = self._step(z, gradient, hessian)
+            worthwhile = (
+                step and step.length >= self._resolution / 2 and step.gain() > 10 * self.noise(z)
+            )
+            if step and worthwhile:
+                trial, ratio = self.attempt(z, step, 1.0, 0.0)
+                self._keep(ratio)
+                coarse = self.radius > 1.5 * self._resolution
+                self._fit_radius(step.length, ratio if trial else -1)
+                if trial:
+                    return trial
+            else:
+                self.evaluator.spend()
+                self.radius, coarse = (
+                    max(self.radius / 10, self._resolution),
+                    self.radius > 10 * self._resolution,
+                )
+            if self._model.improve(z.x, self.radius * z.units, 1) or coarse:
+                continue
+            if self._resolution > 1.01 * self.tol:
+                self.radius = self._resolution / 3
+                self._resolution = max(self._resolution / 8, self.tol)
+                self.radius = max(self.radius, self._resolution)
+            else:
+                return self._check(z, hessian)
+
+    def _step(self, z: Point, gradient: Vector, hessian: Vector) -> Step | None:
+        rows = self.curvature.at(z, self.y)
+        step = self.tangent.step(
+            z, gradient, hessian + (rows.toarray() if sp.issparse(rows) else rows), self.radius
+        )
+        self.y = step.y if step else self.y
+        return step
+
+    def _keep(self, ratio: float) -> None:
+        if self.last_trial is not None and ratio > -1e6:  # a wild value would swamp the model
+            self._model.sample(self.last_trial.x)
+
+    def _fit_radius(self, length: float, ratio: float) -> None:
+        if ratio > 0.7:
+            radius = max(self.radius / 2, 2 * length)
+        else:
+            radius = max(self.radius / 2, length) if ratio > 0.1 else length / 2
+        self.radius = min(max(radius, self._resolution), _LARGEST_RADIUS)
+
+    def _check(self, z: Point, hessian: Vector) -> Point | None:
+        """Test the first-order conditions on central differences; failing that, step on those."""
+        domain, sample = self.evaluator.problem.domain, self._model.sample
+        steps = self.tol * z.units
+        gradient, bends = parabolas(sample, z.x, steps, domain)
+        wide = abs(parabolas(sample, z.x, _WIDER * steps, domain)[1])
+        rounding = 100 * EPSILON * abs(z.f) / self.tol
+        if not np.isfinite(gradient).all():
+            raise Stop(Status.INACCURATE, "The objective is not finite all round the best point.")
+        self.radius = 100 * self.tol
+        hessian = self._model.fit(z.x, steps)[1]
+        step = self._step(z, gradient, hessian)
+        terms = with_floor(wide * abs(z.x), wide * domain.least_sizes)
+        terms += self.curvature.terms(z, self.y, self.curvature.at(z, self.y))
+        self.latest = self.assess(z, gradient, terms, rounding)
+        kinks = (abs(bends) - 5 * wide) * steps > 10 * (
+            self.tol * (abs(gradient) + terms) + rounding / z.units
+        )
+        flat = step and (step.length < self.radius / 10 or step.gain() <= 100 * self.tol * rounding)
+        self.solved = self.latest.error <= self.tol and not kinks.any() and bool(flat)
+        self._checks += 1
+        share = 1.0
+        while (
+            step
+            and not self.solved
+            and self._checks <= _CHECKS
+            and (share == 1 or share * step.length > self.tol / 100)
+        ):
+            trial, ratio = self.attempt(z, step, share, 0.0)
+            self._keep(ratio)
+            if trial:
+                self._checks -= share * step.length > 10 * self.tol  # it is still on its way
+                return trial
+            share /= 4
+        if kinks.any():
+            raise Stop(Status.INACCURATE, _ROUGH)
+        self.solved = self.latest.error <= self.tol
+        return None
