@@ -142,9 +142,18 @@ def ipopt(p, fun, limit):
     }
     x = ca.MX.sym("x", p.n)
     solver = ca.nlpsol(
-        "peer", "ipopt", {"x": x, "f": values[0](x), "g": values[1](x)},
-        given | {"ipopt": options, "print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False},
-    )  # fmt: skip
+        "peer",
+        "ipopt",
+        {"x": x, "f": values[0](x), "g": values[1](x)},
+        given
+        | {
+            "ipopt": options,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+        },
+    )
     lower, upper = (
         np.concatenate(
             [

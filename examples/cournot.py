@@ -1,4 +1,4 @@
-"""Five firms choose their outputs (Murphy, Sherali and Soyster, 1982), as a model for PATH would."""
+"""Five firms choose their outputs (Murphy, Sherali and Soyster, 1982), written as for PATH."""
 
 import pyomo.environ as pyo
 from pyomo.mpec import complements

@@ -37,7 +37,8 @@ def equilibrium(roads):
 
     results = pyo.SolverFactory("blockpivot").solve(m)
     print(
-        f"{results.solver.termination_condition}: the trip takes {m.remaining['home'].value:.2f} minutes"
+        f"{results.solver.termination_condition}: the trip takes "
+        f"{m.remaining['home'].value:.2f} minutes"
     )
     for i, j in roads:
         print(f"  {i:>5} to {j:<5} {m.flow[i, j].value:6.3f}")

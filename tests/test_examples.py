@@ -14,7 +14,9 @@ def run(name, folder, *arguments):
     command = [sys.executable, str(EXAMPLES / name), *arguments]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"\b(optimal|collapse|Verified: True)\b", done.stdout), done.stdout
+    assert re.search(r"\b(optimal|locallyOptimal|collapse|Verified: True)\b", done.stdout), (
+        done.stdout
+    )
     return done.stdout
 
 
@@ -78,7 +80,25 @@ def check_plate(folder):
     assert found == pytest.approx(exact, rel=0.005)
 
 
+def check_cournot(folder):
+    outputs = numbers_after("outputs", run("cournot.py", folder))
+    assert outputs == [36.933, 41.818, 43.707, 42.659, 39.179]  # as published
+
+
+def check_traffic(folder):
+    before, after = re.findall(r"takes (\S+) minutes", run("traffic.py", folder))
+    assert float(before) == pytest.approx(11.5 + 45 * (1 + 0.15 / 256), abs=0.01)
+    assert float(after) > float(before)
+
+
+def check_tolls(folder):
+    assert "revenue 4800" in run("toll_setting.py", folder)  # 6 from each of 800 drivers
+
+
 CHECKS = {
+    "cournot.py": check_cournot,
+    "traffic.py": check_traffic,
+    "toll_setting.py": check_tolls,
     "three_bar_truss.py": check_truss,
     "portal_frame.py": check_portal,
     "tall_frame.py": check_tall_frame,

@@ -6,11 +6,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from blockpivot.models.bilevel.problems import Bilevel
 from blockpivot.models.inputs import MatrixLike, as_mask, as_vector
 from blockpivot.models.path import ParametricLCP, Path
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.verification import crossed_limits
+from blockpivot.solvers.bilevel.levels import methods_for_bilevel, solve_bilevel
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.methods import methods_for
 from blockpivot.solvers.parametric.path import follow
@@ -18,7 +20,7 @@ from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.small import solve_small
 
 
-def solve(problem: Problem, **options: Any) -> Result:
+def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     """Solve a problem of `blockpivot.models`, and check the answer on its data.
 
     Options
@@ -36,12 +38,16 @@ def solve(problem: Problem, **options: Any) -> Result:
     verbose : bool, default False
         Print progress.
     """
+    if isinstance(problem, Bilevel):
+        return solve_bilevel(problem, Settings.from_options(options))
     _require_problem(problem)
     return run(problem, Settings.from_options(options))
 
 
-def methods(problem: Problem) -> list[str]:
+def methods(problem: Problem | Bilevel) -> list[str]:
     """Return the names that ``method=`` accepts for this problem."""
+    if isinstance(problem, Bilevel):
+        return methods_for_bilevel(problem)
     _require_problem(problem)
     return methods_for(problem)
 
@@ -145,6 +151,6 @@ def solution_path(
 def _require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            "problem must be an LCP, QP, LP or LeastSquares of blockpivot.models, "
+            "problem must be an LCP, QP, LP, LeastSquares or Bilevel of blockpivot.models, "
             f"not {type(problem).__name__}"
         )

@@ -160,13 +160,23 @@ EQUILIBRIA = {
     "Josephy": Equilibrium(kojima(3, (3, 1)), _KOJIMA_STARTS, [_ROOT]),
     "Cournot, 5 firms": Equilibrium(
         cournot([10, 8, 6, 4, 2], 5, [1.2, 1.1, 1, 0.9, 0.8], 1.1),
-        [[10] * 5, [1] * 5], [[36.933, 41.818, 43.707, 42.659, 39.179]], spread=100,
+        [[10] * 5, [1] * 5],
+        [[36.933, 41.818, 43.707, 42.659, 39.179]],
+        spread=100,
     ),
     "Cournot, 10 firms": Equilibrium(
-        cournot([5, 3, 8, 5, 1, 3, 7, 4, 6, 3], 0.1, [1.2, 1, 0.9, 0.6, 1.5, 1, 0.7, 1.1, 0.95, 0.75], 1.2),
-        [[1] * 10, [10] * 10], [[7.442, 4.098, 2.591, 0.935, 17.949, 4.098, 1.305, 5.590, 3.222, 1.677]],
+        cournot(
+            [5, 3, 8, 5, 1, 3, 7, 4, 6, 3],
+            0.1,
+            [1.2, 1, 0.9, 0.6, 1.5, 1, 0.7, 1.1, 0.95, 0.75],
+            1.2,
+        ),
+        [[1] * 10, [10] * 10],
+        [[7.442, 4.098, 2.591, 0.935, 17.949, 4.098, 1.305, 5.590, 3.222, 1.677]],
     ),
-    "Mathiesen, a": Equilibrium(walras(0.75, 1, 0.5), [[1] * 4], [[0.5, 1, 1 / 3, 2 / 3]], **_NUMERAIRE),
+    "Mathiesen, a": Equilibrium(
+        walras(0.75, 1, 0.5), [[1] * 4], [[0.5, 1, 1 / 3, 2 / 3]], **_NUMERAIRE
+    ),
     "Mathiesen, b": Equilibrium(walras(0.9, 5, 3), [[1] * 4], [[3, 1, 1 / 6, 5 / 6]], **_NUMERAIRE),
     "Mathiesen, shifted": Equilibrium(shifted_walras, [[1] * 4, [100, 1, 15, 4]], []),
     "Hansen-Koopmans, 0.7": Equilibrium(hansen_koopmans(0.7), _HANSEN_STARTS, [], spread=1),
@@ -178,13 +188,20 @@ EQUILIBRIA = {
         rosen_suzuki, [[0] * 7], [[0, 1, 2, -1, 1, 0, 2]], lb=np.repeat([-np.inf, 0], [4, 3])
     ),
     "Hock-Schittkowski 66": Equilibrium(
-        exponential_chain, [[0, 1.05, 2.9, 0, 0, 0, 0, 0], [0] * 8],
-        [[0.1841, 1.2022, 3.3273, 0.6655, 0.2, 0, 0, 0]], spread=3,
+        exponential_chain,
+        [[0, 1.05, 2.9, 0, 0, 0, 0, 0], [0] * 8],
+        [[0.1841, 1.2022, 3.3273, 0.6655, 0.2, 0, 0, 0]],
+        spread=3,
     ),
-    "Scarf": Equilibrium(scarf, [[0.5, 0.3, 0.2, 0]], [[1 / 3] * 3 + [0]], np.array([0, 0, 0, -np.inf]), spread=1),
+    "Scarf": Equilibrium(
+        scarf, [[0.5, 0.3, 0.2, 0]], [[1 / 3] * 3 + [0]], np.array([0, 0, 0, -np.inf]), spread=1
+    ),
     "Shoven-Whalley": Equilibrium(
-        shoven_whalley, [[1] * 6], [[24.942, 54.378, 1.399, 1.093, 1.373, 1]],
-        np.array([0, 0, 0, 0, 0, 1.0]), np.array([np.inf] * 5 + [1]),
+        shoven_whalley,
+        [[1] * 6],
+        [[24.942, 54.378, 1.399, 1.093, 1.373, 1]],
+        np.array([0, 0, 0, 0, 0, 1.0]),
+        np.array([np.inf] * 5 + [1]),
     ),
     "Bratu obstacle": Equilibrium(bratu, [[0] * 20], [], ub=2.0, spread=2),
-}  # fmt: skip
+}

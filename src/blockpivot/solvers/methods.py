@@ -94,7 +94,19 @@ METHODS = {
 # For problems that are not matrices. Their own modules run them.
 FILTER_METHODS = ("auto", "slanted_filter", "original_filter")
 MCP_METHODS = ("auto", "josephy_newton")
-OTHER_METHODS = tuple(name for name in (*FILTER_METHODS, *MCP_METHODS) if name not in METHODS)
+BILEVEL_METHODS = (
+    "branch_and_bound",
+    "bard_moore",
+    "sequential_lcp",
+    "kth_best",
+    "candler_townsley",
+    "duality_gap_penalty",
+    "exact_penalty",
+    "extreme_point_descent",
+    "steepest_descent",
+    "hybrid_descent",
+)
+OTHER_METHODS = (*FILTER_METHODS[1:], *MCP_METHODS[1:], *BILEVEL_METHODS)
 
 
 def methods_for(problem: Problem) -> list[str]:

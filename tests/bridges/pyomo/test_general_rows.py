@@ -93,13 +93,9 @@ def shipped_tests(suite):
     return {test.__name__: test for test in originals if test}
 
 
-# These need integer or nonlinear models, or another solver's parts.
+# These need integers, or another solver's parts.
 NOT_APPLICABLE = {
     "test_fixed_vars_4",
-    "test_mutable_quadratic_coefficient",
-    "test_mutable_quadratic_objective_qcp",
-    "test_exp",
-    "test_log",
     "test_domain_with_integers",
     "test_with_gdp",
     "test_sos",

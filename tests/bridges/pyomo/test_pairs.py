@@ -297,7 +297,6 @@ def test_too_many_conditions(model, refuses):
         (lambda m: (m.x > 0, m.y >= 0), "strict"),
         (lambda m: (inequality(0, m.x, 1, strict=True), m.y), "strict"),
         (lambda m: (inequality(0, m.x, m.y), m.x), "is variable"),
-        (lambda m: (m.x >= 0, m.x * m.y >= 0), "nonlinear"),
         (lambda m: (m.x >= float("nan"), m.x >= 1), "nan"),
         (lambda m: (m.x >= 0, m.x + 1 >= float("nan")), "NaN"),
         (lambda m: (m.x >= 0, m.x + 1 >= inf), "infinite"),
@@ -306,12 +305,6 @@ def test_too_many_conditions(model, refuses):
 def test_malformed_pair(model, refuses, sides, fault):
     model.pair = Complementarity(expr=sides(model))
     refuses(model, f"'pair'.*{fault}")
-
-
-def test_objective_with_pairs(model, refuses):
-    add_coupled_pairs(model)
-    model.profit = pyo.Objective(expr=model.x)
-    refuses(model, "'profit'.*'of_x', 'of_y'")
 
 
 @pytest.mark.parametrize("transformation", ["mpec.nl", "mpec.standard_form"])

@@ -121,20 +121,6 @@ def test_model_is_unchanged_but_for_its_values(m, solve):
     assert before.getvalue() == after.getvalue()
 
 
-@pytest.mark.parametrize(
-    "expression",
-    [lambda m: m.x**3, lambda m: pyo.log(m.x), lambda m: m.x * m.y * m.y, lambda m: 1 / m.x],
-)
-def test_nonlinear_objective(model, refuses, expression):
-    model.cost = pyo.Objective(expr=model.y**2 + expression(model))
-    refuses(model, "Objective 'cost' is neither linear nor quadratic")
-
-
-def test_nonlinear_constraint(model, refuses):
-    model.ball = pyo.Constraint(expr=model.x**2 <= 1)
-    refuses(model, "Constraint 'ball' is nonlinear")
-
-
 @pytest.mark.parametrize("bad", [nan, inf, None])
 @pytest.mark.parametrize(
     "component",

@@ -91,9 +91,14 @@ def test_planted_optima_within_bounds_and_without_repeats(order, seed):
         return np.exp(v).sum() + slope @ v
 
     result = solve(
-        order, fun, lambda v: np.exp(v) + slope, lambda v: np.diag(np.exp(v)), 3 * rng.normal(size=n),
-        bounds=Bounds(lb, x + 2), constraints=ellipse(np.ones(n), centre, -np.inf, radius),
-    )  # fmt: skip
+        order,
+        fun,
+        lambda v: np.exp(v) + slope,
+        lambda v: np.diag(np.exp(v)),
+        3 * rng.normal(size=n),
+        bounds=Bounds(lb, x + 2),
+        constraints=ellipse(np.ones(n), centre, -np.inf, radius),
+    )
     assert len(set(seen)) == len(seen) == result.evaluations
     assert result.status == "locally_optimal" and result.verify()
     assert result.x == approx(x, abs=ACCURACY[order]) and (result.x[held] == x[held]).all()

@@ -51,7 +51,7 @@ def write_solution(
             "ray": None if answer.ray is None else layout.by_variable(answer.ray),
         },
     }
-    dual_values = {} if duals is None else _constraint_duals(duals, layout.compiled)
+    dual_values = {} if duals is None else constraint_duals(duals, layout.compiled)
     if answer.x is None:
         return failure_solution(status, attributes, dual_values)
     value = program.objective_at(answer.x) + offset
@@ -89,7 +89,7 @@ def _cvxpy_status(answer: Answer) -> str:
     return status
 
 
-def _constraint_duals(duals: Duals, compiled: Any) -> dict[int, Any]:
+def constraint_duals(duals: Duals, compiled: Any) -> dict[int, Any]:
     """Split the row duals by constraint. CVXPY's dual of an equality is minus its shadow price."""
     equalities = compiled.cone_dims.zero
     signed = np.concatenate([0.0 - duals.rows[:equalities], duals.rows[equalities:]])

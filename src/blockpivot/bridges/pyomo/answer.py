@@ -41,6 +41,8 @@ class Answer:
     duals: Vector | None = None
     """For the Constraints, then for the pairs."""
     reduced_costs: Vector | None = None
+    bound: float | None = None
+    """What a search has proved of the objective."""
     work: Work = field(default_factory=Work)
 
     @property
@@ -61,7 +63,8 @@ class Answer:
     def objective_bound(self) -> float | None:
         if self.model.objective_component is None:
             return None
-        return self.objective if self.status == Status.OPTIMAL else -self.model.sense * inf
+        unproved = -self.model.sense * inf if self.bound is None else self.bound
+        return self.objective if self.status == Status.OPTIMAL else unproved
 
     @property
     def statistics(self) -> dict[str, Any]:

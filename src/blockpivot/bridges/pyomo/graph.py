@@ -94,7 +94,8 @@ class Graph:
         }
 
     def add(self, expression: Any) -> int | float:
-        known, root = self._known, []
+        known = self._known
+        root: list[Any] = []
         self._kept.append(expression)
         pending: list[tuple[Any, Any, list[Any]]] = [(None, iter([expression]), root)]
         while pending:

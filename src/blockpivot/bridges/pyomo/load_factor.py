@@ -18,6 +18,7 @@ from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.reading import ModelData
 from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
 from blockpivot.bridges.pyomo.square_system import SquareSystem, formulate
+from blockpivot.bridges.pyomo.with_pairs import pair_duals, without_pairs
 from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
@@ -45,7 +46,7 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     x, endless = follow(rest[column])
     if budget.stopped:
         return _labelled(Answer(model, budget.stopped, "The path was not finished.", x=x), budget)
-    relaxed = _relaxation(model)
+    relaxed = without_pairs(model)
     left = settings.after(budget.iterations, budget.elapsed())
     bound = solve_optimization(relaxed, tightest_box(relaxed, settings.tol), left, x)
     if bound.status == Status.OPTIMAL and x is None:
@@ -67,7 +68,7 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     assert bound.x is not None and bound.duals is not None and bound.reduced_costs is not None
     if abs(bound.x[column] - x[column]) > settings.tol * _scale(relaxed, bound, slope[column]):
         return None
-    duals, reduced_costs = _pair_duals(model, bound.duals, bound.reduced_costs)
+    duals, reduced_costs = pair_duals(model, bound.duals, bound.reduced_costs)
     message = "The path ends where the LP without complementarity does, so the optimum is global."
     return replace(answer, message=message, x=x, duals=duals, reduced_costs=reduced_costs)
 
@@ -88,26 +89,11 @@ def _with_parameter(model: ModelData, column: int) -> SquareSystem:
     return formulate(square_conditions(square))
 
 
-def _relaxation(model: ModelData) -> ModelData:
-    """Return the model with each pair as two Constraints: its side, and its function's sign."""
-    side, tight = model.pairs.side, model.pair_is_equality
-    lower = np.where(np.isinf(side.upper) & ~tight, 0.0, -inf)
-    upper = np.where(np.isinf(side.lower) & ~tight, 0.0, inf)
-    signs = Ranges(model.pairs.function, lower, upper)
-    return replace(
-        model,
-        constraints=model.constraints.followed_by(side).followed_by(signs),
-        constraint_components=model.constraint_components + 2 * model.pair_components,
-        pairs=model.pairs[np.arange(0)],
-        pair_components=[],
-    )
-
-
 def _has_side_conditions(model: ModelData, box: Box, column: int) -> bool:
     """Tell whether anything but the pairs could stop an endless path."""
     constraints, (columns, lower, upper) = model.constraints, model.pairs.side.as_bounds()
     implied_lower, implied_upper = np.full(len(box.lower), -inf), np.full(len(box.lower), inf)
-    functions = _relaxation(model).constraints[np.arange(len(model.pairs)) - len(model.pairs)]
+    functions = without_pairs(model).constraints[np.arange(len(model.pairs)) - len(model.pairs)]
     for limited, low, high in ((columns, lower, upper), functions.as_bounds()):
         np.maximum.at(implied_lower, limited[limited >= 0], low[limited >= 0])
         np.minimum.at(implied_upper, limited[limited >= 0], high[limited >= 0])
@@ -123,16 +109,6 @@ def _scale(relaxed: ModelData, bound: Answer, slope: float) -> float:
     rows = relaxed.constraints
     limits = abs(rows.body.at(bound.x) - rows.body.constant)
     return float(abs(bound.duals) @ limits + abs(bound.reduced_costs) @ abs(bound.x)) / abs(slope)
-
-
-def _pair_duals(model: ModelData, duals: Vector, reduced_costs: Vector) -> tuple[Vector, Vector]:
-    """Give each pair the multiplier of its function, and the variables those of the sides."""
-    count = len(model.constraint_components)
-    own, on_sides, on_functions = np.split(duals, [count, count + len(model.pairs)])
-    sides = model.pairs.side.body
-    single = (sides.lengths == 1) & ~model.pair_is_equality
-    on_pairs = np.where(model.pair_is_equality, on_sides, on_functions)
-    return np.append(own, on_pairs), reduced_costs + (on_sides * single) @ sides.matrix
 
 
 def _labelled(answer: Answer, budget: Budget) -> Answer:

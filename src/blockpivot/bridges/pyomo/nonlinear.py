@@ -19,6 +19,7 @@ from blockpivot.bridges.pyomo.square_system import formulate
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.differences import differenced
 from blockpivot.models.nonlinear.problems import MCP, NLP, Domain
+from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.filter.method import FilterMethod
 from blockpivot.solvers.nonmonotone.josephy import JosephyNewton
@@ -30,10 +31,7 @@ def solve_program(model: ModelData, features: Features, box: Box, request: Reque
         model, features, model.constraints[rows], starting_domain(model, features, box)
     )
     result = FilterMethod(functions.program(), request.settings, request.max_evaluations).run()
-    if result.x is not None:
-        result.x = functions.extended(result.x, result.objective)
-    if result.bound_duals is not None:
-        result.bound_duals = np.pad(result.bound_duals, (0, len(features.nodes)))
+    functions.extend(result)
     answer = answer_of(result, model, box, rows, model.sense)
     if result.status in SOLVED and not model.objective.varying.any():
         return replace(answer, status=Status.OPTIMAL, message="The constraints hold.")
@@ -82,12 +80,16 @@ class Functions:
             differenced=not known,
         )
 
-    def extended(self, x: Vector, value: float | None) -> Vector:
-        """Return all columns at a point of known objective, without asking a black box again."""
-        known = self._at_values.get(np.nan if value is None else value)
+    def extend(self, result: Result) -> None:
+        """Give a result all the columns, without asking a black box again."""
+        if (x := result.x) is None or result.objective is None:
+            return
+        known = self._at_values.get(result.objective)
         if known is None or not np.array_equal(known[: self._n], x):
             known = self._of_objective.at(x)
-        return np.where(known != 0, known, self._of_rows.at(x))
+        result.x = np.where(known != 0, known, self._of_rows.at(x))
+        if result.bound_duals is not None:
+            result.bound_duals = np.pad(result.bound_duals, (0, len(known) - self._n))
 
     def _value(self, x: Vector) -> float:
         extended = self._of_objective.at(x)

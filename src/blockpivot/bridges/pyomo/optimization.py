@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from blockpivot.bridges.pyomo.answer import SOLVED, Answer
 from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.errors import names
+from blockpivot.bridges.pyomo.objective import Quadratic
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Ranges
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.inputs import Vector
 from blockpivot.models.result import Result
@@ -71,16 +72,20 @@ def _formulate(model: ModelData, box: Box, rows: Indices) -> tuple[QP | LeastSqu
         C, d = sp.diags_array(roots) @ left.matrix, -roots * left.constant
         return LeastSquares(C, d, lb=box.lower, ub=box.upper), 2 * largest * model.sense
 
-    q = model.sense * objective.slope_at(np.zeros(len(box.lower)))
-    general = model.constraints[rows]
-    row_lb, row_ub = (_less_constant(side, general.body) for side in (general.lower, general.upper))
-    limits = {
-        "row_lb": row_lb,
-        "row_ub": np.maximum(row_lb, row_ub),
-        "lb": box.lower,
-        "ub": box.upper,
-    }
-    return QP(model.sense * objective.hessian(), q, A=general.body.matrix, **limits), model.sense
+    return quadratic_program(model, box, rows), model.sense
+
+
+def quadratic_program(model: ModelData, box: Box, rows: Indices) -> QP:
+    return program_of(model.objective, model.sense, model.constraints[rows], box.lower, box.upper)
+
+
+def program_of(objective: Quadratic, sense: int, rows: Ranges, lb: Vector, ub: Vector) -> QP:
+    """Return the problem of minimising sense * objective."""
+    P, q = sense * objective.hessian(), sense * objective.slope_at(np.zeros(len(lb)))
+    row_lb, row_ub = (_less_constant(side, rows.body) for side in (rows.lower, rows.upper))
+    return QP(
+        P, q, A=rows.body.matrix, row_lb=row_lb, row_ub=np.maximum(row_lb, row_ub), lb=lb, ub=ub
+    )
 
 
 def _less_constant(limits: Vector, body: AffineRows) -> Vector:

@@ -16,8 +16,11 @@ from blockpivot.bridges.pyomo.features import Features
 from blockpivot.bridges.pyomo.objective import ObjectiveReader, Quadratic
 from blockpivot.bridges.pyomo.relations import PairReader, RangeReader, require_limits
 from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.submodel import SubModel
 from blockpivot.bridges.pyomo.terms import read_limits
 from blockpivot.models.inputs import Vector
+
+_Components = dict[type, list[Any]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +35,16 @@ class Variables:
         """Return the values on the model, with NaN where there is none."""
         values = [variable.value for variable in self.components]
         return np.array([nan if value is None else value for value in values], dtype=float)
+
+
+@dataclass(frozen=True, slots=True)
+class Level:
+    """A SubModel, with the numbers of its Constraints among all of the model's."""
+
+    block: Any
+    rows: Indices
+    objective: Quadratic
+    sense: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +65,7 @@ class ModelData:
     sense: int
     """1 to minimise, -1 to maximise."""
     features: Features | None
+    followers: list[Level]
 
     @property
     def variable_count(self) -> int:
@@ -69,20 +83,45 @@ class ModelData:
 
 def read_model(model: Any) -> ModelData:
     found = _active_components(model)
+    followers = [(block, _follower_components(block)) for block in found[SubModel]]
+    try:
+        return _read(found, followers, RowReader())
+    except NotAffineError:
+        return _read(found, followers, RowReader(nonlinear=True))
+
+
+def _only_objective(found: _Components) -> Any:
     if len(found[Objective]) > 1:
         raise ModelError(f"{names(found[Objective])} are all active; keep one objective active")
-    objective = found[Objective][0] if found[Objective] else None
-
-    try:
-        return _read(found, objective, RowReader())
-    except NotAffineError:
-        return _read(found, objective, RowReader(nonlinear=True))
+    return found[Objective][0] if found[Objective] else None
 
 
-def _read(found: dict[type, list[Any]], objective: Any, reader: RowReader) -> ModelData:
+def _follower_components(block: Any) -> _Components:
+    found = _active_components(block)
+    if found[SubModel]:
+        raise ModelError(
+            f"SubModel {names(found[SubModel])} is a third level, which is not supported"
+        )
+    if found[Complementarity]:
+        raise ModelError(
+            f"{names(found[Complementarity])} would make SubModel '{block.name}' nonconvex"
+        )
+    if not found[Objective]:
+        raise ModelError(f"SubModel '{block.name}' has no active Objective")
+    return found
+
+
+def _read(
+    found: _Components, followers: list[tuple[Any, _Components]], reader: RowReader
+) -> ModelData:
+    objective, constraints, levels = _only_objective(found), list(found[Constraint]), []
+    for block, own in followers:
+        rows, aim = len(constraints) + np.arange(len(own[Constraint])), _only_objective(own)
+        levels.append((block, rows, ObjectiveReader(aim, reader), int(aim.sense)))
+        constraints += own[Constraint]
     pair_reader = PairReader(found[Complementarity], reader)
     objective_reader = ObjectiveReader(objective, reader)
-    range_reader = RangeReader(found[Constraint], reader)
+    range_reader = RangeReader(constraints, reader)
     table = reader.finish()
 
     pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
@@ -90,7 +129,7 @@ def _read(found: dict[type, list[Any]], objective: Any, reader: RowReader) -> Mo
     return ModelData(
         variables=_read_variables(table.variables, table.features),
         fixed_variables=_read_variables(table.fixed_variables),
-        constraint_components=found[Constraint],
+        constraint_components=constraints,
         constraints=range_reader.ranges(table.rows),
         pair_components=found[Complementarity],
         pairs=pair_reader.pairs(table.rows),
@@ -100,10 +139,11 @@ def _read(found: dict[type, list[Any]], objective: Any, reader: RowReader) -> Mo
         objective=objective_reader.finish(table.rows),
         sense=1 if objective is None else int(objective.sense),
         features=table.features,
+        followers=[Level(b, rows, aim.finish(table.rows), sense) for b, rows, aim, sense in levels],
     )
 
 
-def _active_components(model: Any) -> dict[type, list[Any]]:
+def _active_components(model: Any) -> _Components:
     if not isinstance(model, BlockData):
         raise ModelError(
             f"expected a ConcreteModel or a Block of pyomo.environ, not {type(model).__name__}"
@@ -112,10 +152,12 @@ def _active_components(model: Any) -> dict[type, list[Any]]:
         raise ModelError(f"'{model.name}' is abstract; solve the result of create_instance()")
     if not model.active:
         raise ModelError(f"'{model.name}' is deactivated; activate it to solve it")
-    found: dict[type, list[Any]] = {Objective: [], Constraint: [], Complementarity: []}
+    found: _Components = {Objective: [], Constraint: [], Complementarity: [], SubModel: []}
     # A Reference shows a component a second time, which would upset the count of conditions.
     has_references = False
-    for block in model.block_data_objects(active=True):
+    for block in (
+        model.block_data_objects(active=True) if model.ctype is not SubModel else _inner(model)
+    ):
         for component in block.component_objects(active=True, descend_into=False):
             if component.ctype in found:
                 found[component.ctype] += [data for data in component.values() if data.active]
@@ -125,6 +167,10 @@ def _active_components(model: Any) -> dict[type, list[Any]]:
     if has_references:
         return {ctype: list({id(c): c for c in found[ctype]}.values()) for ctype in found}
     return found
+
+
+def _inner(follower: Any) -> list[Any]:
+    return [follower, *follower.component_data_objects(Block, active=True)]
 
 
 def _require_harmless(component: Any) -> None:
@@ -141,7 +187,7 @@ def _require_harmless(component: Any) -> None:
     elif not component.is_indexed() or any(data.active for data in component.values()):
         raise ModelError(
             f"{component.ctype.__name__} '{component.name}' is not supported; "
-            "the solver reads Objective, Constraint and Complementarity components"
+            "the solver reads Objective, Constraint, Complementarity and SubModel components"
         )
 
 

@@ -12,12 +12,14 @@ from blockpivot.bridges.pyomo.answer import Answer
 from blockpivot.bridges.pyomo.box import Box, clearly_above, tightest_box
 from blockpivot.bridges.pyomo.conditions import square_conditions
 from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
-from blockpivot.bridges.pyomo.errors import ModelError, counted, names
+from blockpivot.bridges.pyomo.errors import counted, names
+from blockpivot.bridges.pyomo.levels import solve_levels
 from blockpivot.bridges.pyomo.load_factor import solve_load_factor
 from blockpivot.bridges.pyomo.nonlinear import solve_pairs, solve_program
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData, read_model
+from blockpivot.bridges.pyomo.with_pairs import solve_with_pairs
 from blockpivot.models.status import Status
 
 
@@ -42,13 +44,12 @@ def _solve(model: ModelData, request: Request) -> Answer:
     box = tightest_box(model, settings.tol)
     if contradiction := _contradiction(model, box, settings.tol):
         return Answer(model, Status.INFEASIBLE, contradiction)
+    if model.followers:
+        return solve_levels(model, settings)
     if optimises and model.pair_components:
-        if not model.features and (answer := solve_load_factor(model, box, settings)):
-            return answer
-        raise ModelError(
-            f"Objective '{model.objective_component.name}' cannot be optimised subject to "
-            f"complementarity ({names(model.pair_components)}), unless it is a load factor that "
-            "only the pairs limit; deactivate the objective to solve the pairs alone"
+        by_path = not model.features and settings.method == "auto"
+        return (by_path and solve_load_factor(model, box, settings)) or solve_with_pairs(
+            model, box, settings
         )
     if model.features:
         solve = solve_pairs if model.pair_components else solve_program

@@ -190,7 +190,8 @@ def _bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:
         return _limits("bounds", bounds.lb, bounds.ub, n)
     if len(bounds) != n or any(np.shape(pair) != (2,) for pair in bounds):
         raise ValueError(f"bounds must be a Bounds object, or {n} pairs (lower, upper)")
-    return _limits("bounds", *zip(*bounds, strict=True), n)
+    lower, upper = zip(*bounds, strict=True)
+    return _limits("bounds", lower, upper, n)
 
 
 def _limits(name: str, lb: Any, ub: Any, length: int) -> tuple[Vector, Vector]:

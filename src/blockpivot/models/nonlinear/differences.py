@@ -22,7 +22,7 @@ def parabolas(
     slopes, bends = np.zeros((2, *centre.shape, len(x)))
     for j in np.flatnonzero(domain.lb < domain.ub):
         step = min(steps[j], (domain.ub[j] - domain.lb[j]) / 4)
-        found = []
+        found: list[tuple[float, Vector]] = []
         for multiple in (1, -1, 2, -2):
             sample = x.copy()
             sample[j] += multiple * step

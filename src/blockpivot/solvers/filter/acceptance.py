@@ -28,10 +28,6 @@ class Filter:
     def clear(self) -> None:
         self._pairs, self._temporary = [], []
 
-    def admits_any(self, h: float) -> bool:
-        """Tell whether a point of this infeasibility is acceptable whatever its objective."""
-        return all(h < (1 - MARGIN) * old for _, old in self._pairs + self._temporary)
-
     def accepts(self, f: float, h: float) -> bool:
         return all(
             h < (1 - MARGIN) * old_h

@@ -74,7 +74,7 @@ class DerivativePhase(Phase):
     def _search(self, z: Point, step: Step, shortest: float = _SHORTEST_STEP) -> Point | None:
         """Shorten the step until it is accepted, and fit the radius to what was."""
         share = 1.0
-        while (length := share * step.length) > shortest:
+        while (length := share * step.length) > shortest or share == 1:
             trial, ratio = self.attempt(z, step, share, 0.01 * length**2)
             if trial:
                 if share < 1 or ratio < 0.25:
@@ -83,7 +83,7 @@ class DerivativePhase(Phase):
                     self.radius = min(max(self.radius, 3 * length), _LARGEST_RADIUS)
                 return trial
             share *= 0.5 if ratio > -2 else 0.25
-        return z if z.row_error > self.tol and share == 1 else None
+        return None
 
     def _escape(self, z: Point, hessian: Matrix) -> Point | None:
         """Leave a saddle point, which a symmetric start can lead to."""

@@ -178,9 +178,9 @@ class FilterMethod:
             # A black box is asked only where the rows hold, which is where its values matter.
             # Near them, one more step costs little and leaves only rounding.
             enough = left <= (1 - MARGIN) * h and self._problem.gradient and last.row_error > _NEAR
-            if (enough or last.row_error <= FEASIBLE) and last.is_regular():
-                if not left or self._filter.accepts(last.f, left):
-                    return last
+            ready = (enough or last.row_error <= FEASIBLE) and last.is_regular()
+            if ready and (not left or self._filter.accepts(last.f, left)):
+                return last
         if last.row_error <= self._tol:
             return last if last.is_regular() else x
         return self._restart(last)
@@ -212,6 +212,10 @@ class FilterMethod:
 
         self._best = point if self._best is None else min(point, self._best, key=rank)
 
+    def _is_best(self, found: Stationarity) -> bool:
+        point, best = found.point, self._best or found.point
+        return point.row_error <= self._tol and point.f <= best.f + 1e-9 * abs(best.f)
+
     def _report(self, x: Point, phase: Phase) -> None:
         if self._budget.verbose:
             error = f"{phase.latest.residuals['dual']:12.1e}" if phase.latest else " " * 12
@@ -237,15 +241,7 @@ class FilterMethod:
             result._check = partial(_proves_infeasible, self._proof)
             return result
         latest, point = self._phase and self._phase.latest, self._best
-        near = latest and point and latest.point.row_error <= self._tol
-        if latest and (
-            result.success
-            or (
-                status == Status.INACCURATE
-                and near
-                and latest.point.f <= point.f + 1e-9 * abs(point.f)
-            )
-        ):
+        if latest and (result.success or (status == Status.INACCURATE and self._is_best(latest))):
             point = latest.point
             result.row_duals, result.bound_duals = latest.y + 0.0, latest.bound_duals + 0.0
             result.residuals = dict(latest.residuals)

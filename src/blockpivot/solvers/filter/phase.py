@@ -78,7 +78,7 @@ class Phase:
     def attempt(
         self, z: Point, step: Step, share: float, goal: float
     ) -> tuple[Point | None, float]:
-        """Try a share of the step. Return the point if it is accepted, and its gain over the model's.
+        """Try a share of the step; return the point if accepted, and its gain over the model's.
 
         Departure: the gain is the Lagrangian's, which the model describes. The objective's own can
         be negative for Newton's step, however near the solution.

@@ -109,7 +109,7 @@ class Restorer:
                     self._damping *= 0.05 if gain > 0.7 else 1 if gain > 0.25 else 3
                     return trial
             # This much damping about halves a step along the direction that it had.
-            self._damping = max(4 * self._damping, h * predicted / (step @ step) / 4)
+            self._damping = max(4 * self._damping, float(h * predicted / (step @ step) / 4))
         self._damping = 0.0
         return None
 

@@ -67,7 +67,8 @@ def _block_pivots(problem: Subproblem, sides: Sides) -> Solution | None:
     pinned = p.lower == p.upper
     sides = np.where(np.isinf(np.where(sides > 0, p.lower, p.upper)), 0, sides)
     sides = np.where(pinned, 1, sides).astype(np.int8)
-    equations, seen = _Equations(problem), set()
+    equations = _Equations(problem)
+    seen: set[bytes] = set()
     P_sizes, A_sizes = abs(p.P), abs(p.A)
     while sides.tobytes() not in seen and len(seen) < _BLOCK_PIVOTS:
         seen.add(sides.tobytes())
@@ -95,7 +96,7 @@ def _block_pivots(problem: Subproblem, sides: Sides) -> Solution | None:
             return Solution(np.clip(x, p.lower[:n], p.upper[:n]), y, sides) if exact.all() else None
         sides[released] = 0
         # More active limits than variables cannot be met: take the worst that there is room for.
-        room = max(n - np.count_nonzero(sides[:n]) - np.count_nonzero(sides[n:]), 1)
+        room = max(n - int(np.count_nonzero(sides)), 1)
         chosen = np.flatnonzero(entering)
         if len(chosen) > room:
             chosen = chosen[np.argpartition(-outside[chosen], room)[:room]]
@@ -125,7 +126,7 @@ class _Equations:
             for _ in range(2):
                 dx, dy = step[:n], step[n:]
                 rest = (rhs - np.append(p.P @ dx + dy @ p.A, p.A @ dx - p.compliance * dy)) * free
-                step += self._sparse.solve(rest, 1.0, 1e-9 * np.linalg.norm(rest), 20)
+                step += self._sparse.solve(rest, 1.0, 1e-9 * float(np.linalg.norm(rest)), 20)
         else:
             step = self._solve_dense(rhs, np.flatnonzero(free[:n]), np.flatnonzero(free[n:]))
         return x + step[:n], -step[n:]

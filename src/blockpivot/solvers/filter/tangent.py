@@ -64,7 +64,7 @@ class Tangent:
             return None
         d, self._sides = solution.x, solution.sides
         self._sides[:n][abs(d) == radius] = 0
-        return Step(d, solution.y / norms, g @ d, d @ (H @ d))
+        return Step(d, solution.y / norms, float(g @ d), float(d @ (H @ d)))
 
     def escapes(self, z: Point, gradient: Vector, hessian: Matrix, y: Vector) -> list[Step]:
         """Return steps of negative curvature from a stationary point, if the model is dense."""
@@ -83,7 +83,7 @@ class Tangent:
         for mode in np.outer([0.1, -0.1], basis @ modes[:, 0]):
             nearest = Subproblem(np.eye(n), -mode, A, lower, upper, np.zeros(len(norms)))
             if found := solve_subproblem(nearest, 0 * self._sides, self._evaluator.budget):
-                steps.append(Step(found.x, y, g @ found.x, found.x @ H @ found.x))
+                steps.append(Step(found.x, y, float(g @ found.x), float(found.x @ H @ found.x)))
         return [step for step in steps if step.curvature < 0 and step.length > 1e-3]
 
     def _linearised(self, z: Point) -> tuple[Matrix, Vector, Vector, Vector]:

@@ -39,8 +39,8 @@ _PROXIMAL_ROUNDS = 12
 _PATIENCE = 12  # steps that do not take a tenth off the residual
 _MEMORY = 5
 _PIVOTS = 300
-# So many growing steps in a row head for a root at infinity. Most starts are given up at that.
-_LONGEST_RUN = 12
+# So many growing steps, that get so far, head for a root at infinity. Most starts end there.
+_LONGEST_RUN, _FAR = 8, 1e3
 _POLISH = 1e-4
 _MOST_POLISHING = 3
 _MESSAGES = {
@@ -154,8 +154,8 @@ class JosephyNewton:
                     break
             if not found:
                 break
-            growing = growing + 1 if abs(found.x).max() > 1.2 * abs(point.x).max() else 0
-            if growing > self._longest_run:
+            growing += abs(found.x).max() > 1.2 * abs(point.x).max()
+            if growing > self._longest_run and abs(found.x / units).max() > _FAR:
                 return start
             point = found
             recent.append(merit(point))

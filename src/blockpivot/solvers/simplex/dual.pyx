@@ -39,11 +39,11 @@ cdef Verdict _run(
     _perturb(t, perturbation)
     while pivots > 0:
         if due:
-            if t.factors.updates:
+            if t.unrefreshed:
                 t.refresh()
             _make_dual_feasible(t, tol, perturbation)
         position = _leaving(t, tol)
-        due = t.factors.updates > 0
+        due = t.unrefreshed > 0
         if position < 0:
             if due:
                 continue

@@ -40,7 +40,7 @@ cdef Verdict _run(
         if due or not feasible:
             feasible = _set_costs(t, costs, tol)
         entering = _entering(t, tol)
-        due = t.factors.updates > 0
+        due = t.unrefreshed > 0
         if entering < 0:
             if due:
                 continue

@@ -20,6 +20,9 @@ cdef struct Breakpoint:
 
 cdef class Tableau(Arena):
     cdef readonly int m, n
+    cdef public bint lazy
+    cdef int unrefreshed  # pivots
+    cdef bint factored
     cdef readonly object values, costs, lower_bounds, upper_bounds, duals, basis, ray, matrices
     cdef Rows columns, rows
     cdef BasisFactor factors

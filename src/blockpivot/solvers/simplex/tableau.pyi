@@ -13,6 +13,7 @@ class Verdict(IntEnum):
     STUCK = 4
 
 class Tableau:
+    lazy: bool
     m: int
     n: int
     values: Vector

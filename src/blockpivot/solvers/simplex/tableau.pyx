@@ -19,7 +19,8 @@ cdef class Tableau(Arena):
 
     A nonbasic variable may sit anywhere within its bounds, so a free one needs no special case,
     and any point can be a start. Callers may change `costs`, the bounds, `values` and `basis` in
-    place between runs.
+    place between runs. If `lazy`, updated factors serve until they are worn, and the caller checks
+    the answer.
     """
 
     def __init__(self, A):
@@ -54,9 +55,14 @@ cdef class Tableau(Arena):
     cdef int refresh(self) except -1 nogil:
         """Factor the basis, and recompute the basic values and the reduced costs."""
         cdef int j
-        self.factors.factor(
-            self.basic, self.columns.starts, self.columns.columns, self.columns.values, self.n
-        )
+        cdef bint kept = self.factored and (self.lazy or not self.factors.updates)
+        for j in range(self.m):
+            kept &= self.position[self.basic[j]] == j
+        if not kept:
+            self.factors.factor(
+                self.basic, self.columns.starts, self.columns.columns, self.columns.values, self.n
+            )
+        self.factored, self.unrefreshed = True, 0
         for j in range(self.m + self.n):
             self.position[j] = -1
         for j in range(self.m):
@@ -148,7 +154,10 @@ cdef class Tableau(Arena):
         self.reduced[entering], self.reduced[leaving] = 0, -step
         self.basic[position] = entering
         self.position[entering], self.position[leaving] = position, -1
-        return not self.factors.update(position, self.column[position]) or self.factors.is_stale()
+        self.unrefreshed += 1
+        self.factored = self.factors.update(position, self.column[position])
+        self.factored &= not self.factors.is_stale()
+        return not self.factored
 
     cdef double random(self) noexcept nogil:
         """Return the next number in [1, 2) of a fixed sequence."""

@@ -1,0 +1,1 @@
+"""Bilevel programs, and programs with complementarity constraints."""

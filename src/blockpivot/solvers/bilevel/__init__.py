@@ -1,0 +1,1 @@
+"""Global and local methods for bilevel and complementarity-constrained programs."""

@@ -1,0 +1,211 @@
+"""Local minima of any smooth program with pairs, by steepest descent (Savard and Gauvin, 1994).
+
+The direction solves a small linear program with pairs, so its absence shows a point stationary on
+every piece that meets there. Departures: the filter method minimises over each piece in place of a
+line search, which would zigzag; and a nonlinear program starts from the relaxation of Scholtes
+(2001).
+"""
+
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices, Pairs
+from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.nonlinear.conditions import terms_of
+from blockpivot.models.nonlinear.problems import NLP, Domain
+from blockpivot.models.nonlinear.result import NonlinearResult
+from blockpivot.models.problems import LP, QP
+from blockpivot.models.status import Status
+from blockpivot.solvers.bilevel.relaxation import OutOfBudget
+from blockpivot.solvers.bilevel.search import Search
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.filter.method import FilterMethod
+from blockpivot.solvers.settings import Settings
+
+_RELAXATIONS = (1.0, 0.1, 1e-2, 1e-4, 1e-6)
+_RELAXED_STEPS = 200
+
+
+@dataclass
+class Descent:
+    """The result on the last piece, with the status of the whole."""
+
+    result: NonlinearResult
+    piece: Choices
+
+
+def as_nlp(program: QP, start: Vector) -> NLP:
+    p = program
+    return NLP(
+        Domain(np.clip(start, p.lb, p.ub), p.lb, p.ub),
+        lambda x: float(x @ (p.P @ x / 2 + p.q)),
+        lambda x: p.P @ x + p.q,
+        p.A.dot,
+        lambda x: p.A,
+        lambda x, y: p.P,
+        p.row_lb,
+        p.row_ub,
+        np.ones(len(p.row_lb), dtype=bool),
+    )
+
+
+class LocalSearch:
+    def __init__(self, problem: NLP, pairs: Pairs, settings: Settings, budget: Budget) -> None:
+        self._problem, self._pairs, self._budget = problem, pairs, budget
+        self._settings = replace(settings, method="auto", log=None, max_iter=None)
+        self._n = len(problem.domain.lb)
+        self._lower = np.append(problem.domain.lb, problem.row_lb)
+        self._upper = np.append(problem.domain.ub, problem.row_ub)
+
+    def descend(self, piece: Choices, x: Vector) -> Descent:
+        seen, best = set(), None
+        while True:
+            seen.add(piece.tobytes())
+            result = self._minimise(self._on_piece(piece, x), self._settings)
+            if not result.success:
+                if best and result.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+                    return self._unproved(best)
+                return Descent(result, piece)
+            assert result.x is not None
+            x, best = result.x, Descent(result, piece)
+            self._budget.log(f"{self._budget.iterations:6d}  piece        {result.objective:15.8g}")
+            try:
+                following = self._descending_piece(result, piece)
+            except OutOfBudget:
+                result.status, result.message = (
+                    self._budget.stopped or Status.FAILED,
+                    "A limit was reached.",
+                )
+                return best
+            if following is None:
+                result.status = Status.LOCALLY_OPTIMAL
+                return best
+            if following.tobytes() in seen:
+                return self._unproved(best)
+            piece = following
+
+    def from_relaxations(self) -> Descent:
+        """Bound each product by an ever smaller number, and descend from the piece that is nearest."""
+        x, result = self._problem.domain.start, None
+        quick = replace(self._settings, tol=1e-5, tol_given=True, max_iter=_RELAXED_STEPS)
+        for bound in _RELAXATIONS:
+            relaxed = self._minimise(self._relaxed(bound, x), quick)
+            if relaxed.x is None or self._budget.stopped:
+                return Descent(relaxed, self._pairs.open())
+            x = relaxed.x
+            piece = self._pairs.slacks(self._values(x)).argmin(axis=1).astype(np.int8)
+            if bound <= 1e-4 and (result := self.descend(piece, x)).result.success:
+                break
+        assert result is not None
+        if result.result.status == Status.INFEASIBLE:
+            result.result.status = Status.LOCALLY_INFEASIBLE
+            result.result.message = (
+                "No point was found that meets the pairs, but none is ruled out."
+            )
+        return result
+
+    def _minimise(self, problem: NLP, settings: Settings) -> NonlinearResult:
+        result = FilterMethod(problem, settings.after(0, self._budget.elapsed())).run()
+        if result.status == Status.INTERRUPTED:
+            self._budget.interrupt()
+        self._budget.spend()
+        return result
+
+    @staticmethod
+    def _unproved(best: Descent) -> Descent:
+        best.result.status = Status.INACCURATE
+        best.result.message = (
+            "The point is optimal on its piece, but a neighbouring one may be better."
+        )
+        return best
+
+    def _values(self, x: Vector) -> Vector:
+        return np.append(x, self._problem.rows(x))
+
+    def _on_piece(self, piece: Choices, x: Vector) -> NLP:
+        (lower, upper), n = self._pairs.impose(piece, self._lower, self._upper), self._n
+        domain = Domain(np.clip(x, lower[:n], upper[:n]), lower[:n], upper[:n])
+        # What is left of a variable that went to zero says nothing about its unit.
+        domain.least_sizes = self._problem.domain.least_sizes
+        return replace(self._problem, domain=domain, row_lb=lower[n:], row_ub=upper[n:])
+
+    def _descending_piece(self, result: NonlinearResult, piece: Choices) -> Choices | None:
+        problem, pairs, n, x = self._problem, self._pairs, self._n, result.x
+        assert x is not None and result.row_duals is not None and result.bound_duals is not None
+        values, J, units = self._values(x), problem.jacobian(x), problem.domain.step_units(x)
+        near = (
+            100 * result._tol * np.append(units, terms_of(J, x, problem.domain) + abs(values[n:]))
+        )
+        both = (pairs.slacks(values) <= near[pairs.index]).all(axis=1)
+        if not both.any():
+            return None
+        lower, upper = pairs.impose(
+            np.where(both, OPEN, piece).astype(np.int8), self._lower, self._upper
+        )
+        lower = np.where(
+            values - lower <= near, 0, np.pad(-units, (0, len(values) - n), constant_values=-inf)
+        )
+        upper = np.where(
+            upper - values <= near, 0, np.pad(units, (0, len(values) - n), constant_values=inf)
+        )
+        # The duals give the gradient without its residual, which would pass for a descent.
+        gradient = result.row_duals @ J + result.bound_duals
+        cone = LP(gradient, A=J, row_lb=lower[n:], row_ub=upper[n:], lb=lower[:n], ub=upper[:n])
+        choices = replace(pairs[both], limit=0 * pairs.limit[both])
+        search, enough = (
+            Search(MPCC(cone, choices), 1e-9, self._budget),
+            -100 * result._tol * (abs(gradient) @ units),
+        )
+        search.cutoff = min(enough, -1e-300)
+        search.run(enough=enough)
+        if search.piece is None:
+            return None
+        following = piece.copy()
+        following[both] = search.piece
+        return following
+
+    def _relaxed(self, bound: float, start: Vector) -> NLP:
+        p, pairs, n = self._problem, self._pairs, self._n
+        index, sign = pairs.index.T, pairs.sign.T
+
+        def members(x: Vector) -> Vector:
+            return sign * (self._values(x)[index] - pairs.limit.T)
+
+        def slopes(x: Vector) -> tuple[Matrix, Matrix, Matrix]:
+            J = sp.csr_array(p.jacobian(x))
+            whole = sp.vstack([sp.eye_array(n), J], format="csr")
+            return (
+                J,
+                sp.diags_array(sign[0]) @ whole[index[0]],
+                sp.diags_array(sign[1]) @ whole[index[1]],
+            )
+
+        def jacobian(x: Vector) -> Matrix:
+            (J, first, second), (a, b) = slopes(x), members(x)
+            return sp.vstack(
+                [J, sp.diags_array(b) @ first + sp.diags_array(a) @ second], format="csr"
+            )
+
+        def hessian(x: Vector, y: Vector) -> Matrix:
+            assert p.hessian
+            own, weights = np.split(y, [len(p.row_lb)])
+            through = np.bincount(
+                index.ravel(), (weights * sign * members(x)[::-1]).ravel(), n + len(own)
+            )
+            _, first, second = slopes(x)
+            half = first.T @ sp.diags_array(weights) @ second
+            return p.hessian(x, own + through[n:]) - half - half.T
+
+        return replace(
+            p,
+            domain=replace(p.domain, start=start),
+            rows=lambda x: np.append(p.rows(x), members(x).prod(axis=0)),
+            jacobian=jacobian,
+            hessian=p.hessian and hessian,
+            row_lb=np.append(p.row_lb, np.full(len(pairs), -inf)),
+            row_ub=np.append(p.row_ub, np.full(len(pairs), bound)),
+            linear=np.pad(p.linear, (0, len(pairs))),
+        )
