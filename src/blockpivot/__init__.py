@@ -4,6 +4,7 @@ from blockpivot import models
 from blockpivot._api import (
     least_squares,
     methods,
+    nmf,
     solution_path,
     solve,
     solve_lcp,
@@ -25,6 +26,7 @@ __all__ = [
     "methods",
     "minimize",
     "models",
+    "nmf",
     "pushover",
     "solution_path",
     "solve",

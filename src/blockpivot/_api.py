@@ -1,21 +1,26 @@
 """The public functions: each builds a problem and hands it to the dispatcher."""
 
 from math import inf
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from blockpivot.models.bilevel.problems import Bilevel
-from blockpivot.models.inputs import MatrixLike, as_mask, as_vector
+from blockpivot.models.inputs import MatrixLike, as_mask, as_matrix, as_vector
 from blockpivot.models.path import ParametricLCP, Path
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
+from blockpivot.models.structures.sections import finite
 from blockpivot.models.verification import crossed_limits
 from blockpivot.solvers.bilevel.levels import methods_for_bilevel, solve_bilevel
 from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.iterative.operators import solve_by_products
 from blockpivot.solvers.methods import methods_for
 from blockpivot.solvers.parametric.path import follow
+from blockpivot.solvers.pivoting.factorization import Factorization, factorize
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.small import solve_small
 
@@ -37,6 +42,8 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
         An earlier result, or a point whose active set is the first guess.
     verbose : bool, default False
         Print progress.
+    parameters : dict, optional
+        Those of a named method, such as ``{"omega": 1.7}`` for "sor".
     """
     if isinstance(problem, Bilevel):
         return solve_bilevel(problem, Settings.from_options(options))
@@ -64,9 +71,11 @@ def solve_lcp(
 
     M is square, dense or sparse. Bounds are scalars or vectors. See `solve` for the options.
     """
-    return solve_small(M, q, lb, ub, options) or run(
-        LCP(M, q, lb=lb, ub=ub), Settings.from_options(options)
-    )
+    if small := solve_small(M, q, lb, ub, options):
+        return small
+    if isinstance(M, LinearOperator):
+        return solve_by_products(M, q, lb, ub, Settings.from_options(options), is_qp=False)
+    return run(LCP(M, q, lb=lb, ub=ub), Settings.from_options(options))
 
 
 def solve_qp(
@@ -84,6 +93,10 @@ def solve_qp(
 
     P is symmetric, with both triangles given, and None is no limit. See `solve` for the options.
     """
+    if isinstance(P, LinearOperator):
+        if not (A is None and row_lb is None and row_ub is None):
+            raise ValueError("a LinearOperator P can have bounds, but no rows")
+        return solve_by_products(P, q, lb, ub, Settings.from_options(options), is_qp=True)
     problem = QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
     return run(problem, Settings.from_options(options))
 
@@ -119,6 +132,35 @@ def least_squares(
     If d has k columns, so has x, and the objective is their sum. See `solve` for the options.
     """
     return run(LeastSquares(C, d, lb=lb, ub=ub), Settings.from_options(options))
+
+
+def nmf(
+    A: MatrixLike,
+    rank: int,
+    *,
+    start: ArrayLike | None = None,
+    penalty: float = 0.0,
+    seed: int | None = 0,
+    **options: Any,
+) -> Factorization:
+    """Find nonnegative W and H of this inner dimension, with W @ H near the dense or sparse A.
+
+    `start` is a first W; by default it is random. `penalty` times the squared norms of W and H is
+    added. The options are `tol` (1e-5), `time_limit`, `max_iter` (1000) and `verbose`.
+    """
+    settings = Settings.limits_only({"tol": 1e-5, "max_iter": 1000} | options)
+    A = as_matrix("A", A)
+    if not (isinstance(rank, Integral) and 1 <= rank <= min(A.shape)):
+        raise ValueError(f"rank must be an integer from 1 to {min(A.shape)}, not {rank!r}")
+    shape = A.shape[0], int(rank)
+    W = (
+        np.random.default_rng(seed).random(shape)
+        if start is None
+        else as_matrix("start", np.asarray(start))
+    )
+    if W.shape != shape or W.min() < 0:
+        raise ValueError(f"start must be nonnegative, and have the shape {shape}")
+    return factorize(A, W, finite("nmf", "penalty", penalty, 0), settings.tol, settings.budget())
 
 
 def solution_path(

@@ -1,7 +1,10 @@
 """The order in which `auto` tries the methods. Each goes on only if no claim before it verified."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
 
+import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.cases import relaxation
@@ -19,8 +22,11 @@ from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.engine import pivot_claims
 from blockpivot.solvers.pivoting.few_rows import few_row_claims, has_few_rows
 from blockpivot.solvers.pivoting.least_squares import Design
+from blockpivot.solvers.presolve.core import Core
 from blockpivot.solvers.presolve.rows import presolved_claims
+from blockpivot.solvers.quadratic.knapsack import is_separable, knapsack_claims, knapsack_passes
 from blockpivot.solvers.reformulations import certificate_claims, through_lcp, with_residuals
+from blockpivot.solvers.simplex.l1 import l1_claims
 from blockpivot.solvers.simplex.method import Simplex
 
 # Up to this order, Lemke's method ends before the interior point or Newton method is set up.
@@ -40,7 +46,7 @@ def auto_claims(job: Job) -> Iterator[Outcome]:
             return _lifted_claims(job, problem)
         return job.design.claims(problem, job.start, job.tol, job.budget)
     if has_rows(problem):
-        return presolved_claims(job, _program_claims)
+        return chain(_structured_claims(job, problem), presolved_claims(job, _program_claims))
     return _box_claims(job, problem, job.start)
 
 
@@ -70,6 +76,25 @@ def simplex_claims(job: Job, problem: QP) -> Iterator[Outcome]:
 
 def is_linear(problem: QP) -> bool:
     return not (problem.P.count_nonzero() if sp.issparse(problem.P) else problem.P.any())
+
+
+def _structured_claims(job: Job, problem: QP) -> Iterator[Outcome]:
+    """Try the methods for a knapsack, also as CVXPY writes it, and for a least-absolute fit."""
+    P = problem.P
+    entries = P.count_nonzero() if sp.issparse(P) else np.count_nonzero(P)
+    if not entries:
+        yield from _within(job.budget, 1000 + len(problem.q), l1_claims(job))
+    elif len(problem.row_lb) == 1 and is_separable(P):
+        yield from knapsack_claims(knapsack_passes, job)
+    elif (
+        entries == np.count_nonzero(P.diagonal())
+        and (np.diff(sp.csr_array(problem.A).indptr) > 2).sum() == 1
+    ):
+        core = Core(problem)
+        if len(core.problem.row_lb) == 1 and is_separable(core.problem.P):
+            yield from map(
+                core.restore, knapsack_claims(knapsack_passes, replace(job, problem=core.problem))
+            )
 
 
 def _lifted_claims(job: Job, problem: LeastSquares) -> Iterator[Outcome]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from blockpivot.models.problems import LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import crossed_limits, has_rows
+from blockpivot.solvers.catalogue import NAMED, checked_parameters
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import METHODS, Method, methods_for
@@ -18,6 +20,7 @@ from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.referee import judge, without_point
 from blockpivot.solvers.settings import Settings
+from blockpivot.solvers.traits import Traits
 
 
 def run(problem: Problem, settings: Settings) -> Result:
@@ -27,14 +30,7 @@ def run(problem: Problem, settings: Settings) -> Result:
     if settings.warm_start is not None:
         job.start = _starting_point(problem, settings.warm_start)
         job.row_duals = _starting_duals(problem, settings.warm_start)
-    if settings.method not in METHODS:
-        settings.require_method("this problem", methods_for(problem))
-    method = METHODS[settings.method]
-    if not method.accepts(problem, job.convexity):
-        raise ValueError(
-            f"method {settings.method!r} needs {method.scope}; "
-            f"for this problem choose from {', '.join(methods_for(problem))}"
-        )
+    method = _chosen(job, settings)
     if not len(problem.lb):
         method = Method(_claims_without_variables)
     if settings.log:
@@ -55,6 +51,25 @@ def run(problem: Problem, settings: Settings) -> Result:
     return result
 
 
+def _chosen(job: Job, settings: Settings) -> Method:
+    name, problem = settings.method, job.problem
+    if name in METHODS:
+        method = METHODS[name]
+        unmet = None if method.accepts(problem, job.convexity) else method.scope
+    elif name in NAMED:
+        method = Method(partial(NAMED[name].claims, name))
+        job.parameters = checked_parameters(name, NAMED[name].rule, settings.parameters)
+        unmet = NAMED[name].unmet(Traits(problem, job.convexity)) if len(problem.lb) else None
+    else:
+        unmet = "a nonlinear or bilevel problem"
+    if unmet:
+        raise ValueError(
+            f"method {name!r} needs {unmet}; for this problem choose from "
+            f"{', '.join(methods_for(problem))}"
+        )
+    return method
+
+
 def _claims_without_variables(job: Job) -> Iterator[Outcome]:
     yield Outcome(Status.OPTIMAL, np.empty(0), method="presolve")
     violated = np.sign(np.clip(0.0, job.problem.row_lb, job.problem.row_ub))
@@ -69,8 +84,13 @@ def _run_columns(job: Job, method: Method) -> Result:
     x, duals = np.full(shape, np.nan), np.full(shape, np.nan)
     message = "The optimality conditions hold for every column."
     total = without_point(job, Status.OPTIMAL, message, "block_pivoting")
-    objective = 0.0
-    for k in range(shape[1]):
+    objective, left = 0.0, np.arange(shape[1])
+    if method is METHODS["auto"] and (
+        batch := job.design.solve_together(problem, start, job.tol, budget)
+    ):
+        x, duals, objective, error, left = batch
+        total.residuals = {"primal": 0.0, "dual": error, "gap": 0.0}
+    for k in left:
         guess = None if start is None else np.ascontiguousarray(start[:, k])
         one = judge(replace(job, problem=problem._column(k), start=guess), method.claims)
         x[:, k], duals[:, k] = one.x, one.bound_duals

@@ -1,6 +1,6 @@
 """What a method is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from blockpivot.models.inputs import Vector
@@ -23,3 +23,4 @@ class Job:
     row_duals: Vector | None = None
     design: Design | None = None
     factors: Factors | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)

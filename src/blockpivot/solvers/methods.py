@@ -8,6 +8,7 @@ from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
 from blockpivot.models.verification import has_rows
 from blockpivot.solvers.auto import auto_claims, interior_claims, is_linear, simplex_claims
+from blockpivot.solvers.catalogue import NAMED
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.nonmonotone.enumeration import enumeration_claims
@@ -17,6 +18,7 @@ from blockpivot.solvers.pivoting.engine import lemke_claim, pivot_claims
 from blockpivot.solvers.pivoting.few_rows import few_row_claims, has_few_rows
 from blockpivot.solvers.presolve.rows import presolved_claims
 from blockpivot.solvers.reformulations import certificate_claims, normal_equations, through_lcp
+from blockpivot.solvers.traits import Traits
 
 
 class Method(NamedTuple):
@@ -111,4 +113,8 @@ OTHER_METHODS = (*FILTER_METHODS[1:], *MCP_METHODS[1:], *BILEVEL_METHODS)
 
 def methods_for(problem: Problem) -> list[str]:
     convexity = Convexity(problem)
-    return [name for name, method in METHODS.items() if method.accepts(problem, convexity)]
+    traits = Traits(problem, convexity)
+    own = [name for name, method in METHODS.items() if method.accepts(problem, convexity)]
+    return own + [
+        name for name, method in NAMED.items() if len(problem.lb) and not method.unmet(traits)
+    ]

@@ -176,3 +176,15 @@ def _entries(matrix: Matrix) -> _Entries:
     entries = sp.coo_array(matrix)
     stored = entries.data != 0
     return _Entries(entries.row[stored], entries.col[stored], np.log2(abs(entries.data[stored])))
+
+
+def sane_units(problem: QP) -> Scaling:
+    """Scale only a problem whose numbers are far from 1, so that a worked example keeps its own."""
+    limits = np.concatenate([problem.q, problem.lb, problem.ub, problem.row_lb, problem.row_ub])
+    logs = np.append(
+        _entries(problem.A).logs, np.log2(abs(limits[np.isfinite(limits) & (limits != 0)]))
+    )
+    if abs(logs).max(initial=0) <= _SANE_SPREAD / 2:
+        return Scaling(np.ones(len(problem.q)), np.ones(len(problem.row_lb)), 1.0)
+    equilibration = Equilibration(problem)
+    return equilibration.scaling(fitted=not equilibration.units_look_sane())

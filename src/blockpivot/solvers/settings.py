@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from blockpivot.models.result import Result
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.catalogue import NAMED
 from blockpivot.solvers.methods import METHODS, OTHER_METHODS
 
 
@@ -24,14 +25,19 @@ class Settings:
     max_iter: int | None = None
     warm_start: Result | ArrayLike | None = None
     verbose: bool = False
+    parameters: Mapping[str, Any] | None = None
     log: Callable[[str], None] | None = field(default=None, metadata={"internal": True})
     tol_given: bool = field(default=False, metadata={"internal": True})
     convex: bool | None = field(default=None, metadata={"internal": True})
     """Set by a caller that has already proved the objective convex."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, str) or self.method not in (*METHODS, *OTHER_METHODS):
-            known = ", ".join([*METHODS, *OTHER_METHODS])
+        if not isinstance(self.method, str) or self.method not in (
+            *METHODS,
+            *NAMED,
+            *OTHER_METHODS,
+        ):
+            known = ", ".join([*METHODS, *NAMED, *OTHER_METHODS])
             raise ValueError(f"unknown method {self.method!r}; choose from {known}")
         if not (_is_number(self.tol, Real) and 0 < self.tol < 1):
             raise ValueError(f"tol must be a number between 0 and 1, not {self.tol!r}")
@@ -43,6 +49,10 @@ class Settings:
             _is_number(self.max_iter, Integral) and self.max_iter >= 0
         ):
             raise ValueError(f"max_iter must be an integer, 0 or more, not {self.max_iter!r}")
+        if self.parameters is not None and not isinstance(self.parameters, Mapping):
+            raise ValueError(f"parameters must be a dictionary, not {self.parameters!r}")
+        if self.parameters and self.method not in NAMED:
+            raise ValueError(f"method {self.method!r} has no parameters")
         if not isinstance(self.verbose, Integral | np.bool_):
             raise ValueError(f"verbose must be True or False, not {self.verbose!r}")
 
@@ -61,7 +71,10 @@ class Settings:
     @staticmethod
     def limits_only(options: Mapping[str, Any]) -> "Settings":
         """Check the options of a function that has one method and no warm start."""
-        _require_known(options, [name for name in OPTIONS if name not in ("method", "warm_start")])
+        _require_known(
+            options,
+            [name for name in OPTIONS if name not in ("method", "parameters", "warm_start")],
+        )
         return Settings.from_options(options)
 
     def require_method(self, kind: str, names: Sequence[str]) -> None:

@@ -168,3 +168,26 @@ def test_qp_suite_of_cvxpy(name):
     suite.setUp()
     suite.solvers = [NAME]
     getattr(suite, f"test_{name}")()
+
+
+@pytest.mark.parametrize("method", ["auto", "helgason", "simplicial_keller", "dual_newton"])
+def test_a_projection_on_the_simplex_is_seen_through_the_canonical_form(method):
+    x = cp.Variable(3)
+    total, signs = cp.sum(x) == 1, x >= 0
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [0.9, 0.5, -0.4])), [total, signs])
+    problem.solve(solver="BLOCKPIVOT", blockpivot_method=method)
+    used = problem.solver_stats.extra_stats["method"]
+    assert used == ("knapsack_block" if method == "auto" else method)
+    assert [*x.value, total.dual_value, *signs.dual_value] == pytest.approx(
+        [0.7, 0.3, 0, 0.4, 0, 0, 1.2]
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "l1_primal_dual", "primal_dual_4"])
+def test_an_l1_fit_is_seen_through_the_canonical_form(method):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.norm1(np.vander(range(5), 2) @ x - [1, 3, 5, 7, 30])))
+    assert problem.solve(solver="BLOCKPIVOT", blockpivot_method=method) == pytest.approx(21)
+    assert problem.solver_stats.extra_stats["method"] == (
+        "l1_primal" if method == "auto" else method
+    )

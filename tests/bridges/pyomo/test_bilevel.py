@@ -146,3 +146,16 @@ def test_a_corner_that_is_optimal_on_one_piece_is_left():
     m.pair = Complementarity(expr=complements(m.x >= 0, m.y >= 0))
     m.aim = pyo.Objective(expr=(m.x - 1) ** 2 + m.y**3 + m.y**2)
     assert ending(m) == "locallyOptimal" and (m.x.value, m.y.value) == approx((1, 0))
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "keller"}, {"method": "sor", "parameters": {"omega": 1.1}}]
+)
+def test_named_methods_are_reached_through_the_options(options):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1])
+    m.pair = Complementarity(
+        [0, 1], rule=lambda m, k: complements(m.x[k] >= 0, 3 * m.x[k] - m.x[1 - k] >= 2)
+    )
+    assert solved(m, options=options).solver.method == options["method"]
+    assert (m.x[0].value, m.x[1].value) == approx((1, 1))

@@ -88,7 +88,7 @@ class LocalSearch:
             piece = following
 
     def from_relaxations(self) -> Descent:
-        """Bound each product by an ever smaller number, and descend from the piece that is nearest."""
+        """Bound each product by an ever smaller number, and descend from the nearest piece."""
         x, result = self._problem.domain.start, None
         quick = replace(self._settings, tol=1e-5, tol_given=True, max_iter=_RELAXED_STEPS)
         for bound in _RELAXATIONS:

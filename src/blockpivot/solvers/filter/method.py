@@ -20,13 +20,16 @@ from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.catalogue import checked_parameters
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.filter.acceptance import MARGIN, Filter
 from blockpivot.solvers.filter.derivatives import DerivativePhase
 from blockpivot.solvers.filter.phase import FEASIBLE, Phase, Stationarity
 from blockpivot.solvers.filter.points import Evaluator, Point, Stop
+from blockpivot.solvers.filter.projection import ProjectionPhase
 from blockpivot.solvers.filter.restoration import Restorer
 from blockpivot.solvers.filter.sampling import SamplingPhase
+from blockpivot.solvers.iterative.gradients import GRADIENT_METHODS
 from blockpivot.solvers.methods import FILTER_METHODS
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.starts import other_starts
@@ -62,7 +65,9 @@ class FilterMethod:
         max_evaluations: int | None = None,
         callback: Callable[[Vector, float], Any] | None = None,
     ) -> None:
-        settings.require_method("a nonlinear program", FILTER_METHODS)
+        projections = [] if len(problem.row_lb) or not problem.gradient else [*GRADIENT_METHODS]
+        projections = projections if problem.hessian else projections[:2]
+        settings.require_method("this nonlinear program", [*FILTER_METHODS, *projections])
         settings = settings.with_default_tol(problem.default_tol)
         self._problem, self._settings, self._callback = problem, settings, callback
         self._tol = settings.tol
@@ -98,8 +103,18 @@ class FilterMethod:
     def _iterate(self) -> Status:
         x = self._first_point()
         self._restorer = restorer = Restorer(self._evaluator, x)
-        kind = DerivativePhase if self._problem.gradient else SamplingPhase
-        self._phase = phase = kind(self._evaluator, restorer, self._filter, x, self._tol)
+        name, shared = (
+            self._settings.method,
+            (self._evaluator, restorer, self._filter, x, self._tol),
+        )
+        phase: Phase
+        if name in GRADIENT_METHODS:
+            phase = ProjectionPhase(*shared)
+            parameters = checked_parameters(name, GRADIENT_METHODS[name], self._settings.parameters)
+            phase.rule = partial(GRADIENT_METHODS[name], **parameters)
+        else:
+            phase = (DerivativePhase if self._problem.gradient else SamplingPhase)(*shared)
+        self._phase = phase
         self._budget.log("  step  evaluations        objective  violation  stationarity   radius")
         while True:
             if restorer.reweigh(x):
@@ -230,7 +245,7 @@ class FilterMethod:
                 raise Stop(Status.INTERRUPTED, "The callback stopped the solve.") from None
 
     def _result(self, status: Status, message: str) -> NonlinearResult:
-        name = "original_filter" if self._settings.method == "original_filter" else "slanted_filter"
+        name = "slanted_filter" if self._settings.method == "auto" else self._settings.method
         result = NonlinearResult(
             status, message, None, None, None, None, None, {}, name, self._budget.iterations,
             self._budget.elapsed(), self._problem, self._tol, evaluations=self._evaluator.count,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.problems import LeastSquares
+from blockpivot.models.rows import UNDERFLOW
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem, NormalSystem
 from blockpivot.solvers.budget import Budget
@@ -20,6 +21,7 @@ from blockpivot.solvers.linalg.dense_ldl import DenseLDL, ImplicitGramLDL
 from blockpivot.solvers.linalg.free_block import FreeBlock
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
+from blockpivot.solvers.pivoting.columns import pivot_columns
 from blockpivot.solvers.pivoting.descent import descend
 from blockpivot.solvers.pivoting.engine import descent_claims, solved_by_sweeps
 from blockpivot.solvers.pivoting.iterate import Ending, Iterate
@@ -32,6 +34,10 @@ _DENSE_ORDER = 1000
 _EXACT = 1e-15
 # Dense columns of a sparse C may take this many entries before QR is given up.
 _QR_ENTRIES = 5e7
+# Above this order, updating one factor from column to column is faster than factoring anew.
+_BATCH_ORDER = 200
+_BATCH_ROUNDS = 40
+_WELL_CONDITIONED = 1e-6
 
 
 class Design:
@@ -69,6 +75,35 @@ class Design:
         it.heed_every_violation()
         yield from descent_claims(None, it, budget)
         yield rough
+
+    def solve_together(
+        self, problem: LeastSquares, start: Vector | None, tol: float, budget: Budget
+    ) -> tuple[Vector, Vector, float, float, np.ndarray] | None:
+        """Solve all columns of d at once, if C'C is small, dense and well conditioned.
+
+        Returns x, the duals, the objective and the worst error of the columns that pass the check
+        on C itself, and the columns that do not.
+        """
+        G, C, d, lb, ub = self.gram, self.C, problem.d, problem.lb[:, None], problem.ub[:, None]
+        if not isinstance(G, np.ndarray) or len(G) > _BATCH_ORDER or not G.diagonal().all():
+            return None
+        unit = 1 / np.sqrt(G.diagonal())
+        if np.linalg.eigvalsh(unit[:, None] * G * unit)[0] < _WELL_CONDITIONED or budget.spend():
+            return None
+        products = np.ascontiguousarray((C.T @ d).T)
+        X = np.clip(
+            products / G.diagonal() if start is None else start.T, problem.lb, problem.ub, order="C"
+        )
+        pivot_columns(G, products, problem.lb, problem.ub, X, _BATCH_ROUNDS)
+        x, sizes = np.ascontiguousarray(X.T), abs(C)
+        misfit = C @ x - d
+        w = C.T @ misfit
+        held = np.where(w > 0, x <= lb, x >= ub)
+        terms = (sizes.T @ sizes) @ abs(x) + sizes.T @ abs(d)
+        errors = (abs(w) * ~held / (terms + UNDERFLOW)).max(axis=0)
+        passed = errors <= min(tol, 1e-12)
+        objective = float(np.einsum("ij,ij->j", misfit, misfit)[passed].sum()) / 2
+        return x, w * held, objective, float(errors[passed].max(initial=0)), np.flatnonzero(~passed)
 
     def _fits_exactly(self, problem: LeastSquares, x: Vector) -> bool:
         return bool(np.linalg.norm(self.C @ x - problem.d) <= _EXACT * np.linalg.norm(problem.d))

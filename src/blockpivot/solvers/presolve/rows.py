@@ -18,28 +18,39 @@ from blockpivot.solvers.presolve.row_bounds import RowBounds
 _FORGIVEN_CROSSING = 1e-12
 
 
+class RowPresolve:
+    """`reduced` is None if no row could go."""
+
+    def __init__(self, problem: QP) -> None:
+        A = sp.csr_array(problem.A, copy=True)
+        A.eliminate_zeros()
+        self._program = program = Program(
+            problem.P, problem.q, A, problem.row_lb, problem.row_ub, problem.lb, problem.ub
+        )
+        self._bounds = bounds = RowBounds(program, _FORGIVEN_CROSSING)
+        bounds.absorb_singletons()
+        bounds.propagate(program.curved_columns())
+        self.kept = kept = np.flatnonzero(bounds.open_rows)
+        self.reduced: QP | None = None
+        # A conflict may be dust in the limits, which the methods know how to judge.
+        sound = max(bounds.lb.max(initial=0), -bounds.ub.min(initial=0)) < INFINITE_BOUND
+        if sound and not bounds.conflict and len(kept) < A.shape[0]:
+            limits = problem.row_lb[kept], problem.row_ub[kept], bounds.lb, bounds.ub
+            self.reduced = QP._of_checked(problem.P, problem.q, as_matrix("A", A[kept]), *limits)
+
+    def restore(self, claim: Outcome) -> Outcome:
+        return _restored(claim, self._program, self._bounds, self.kept)
+
+
 def presolved_claims(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Iterator[Outcome]:
     """Run a method on the reduced problem and then, if that did not do, on the whole one."""
-    problem = job.problem
-    assert isinstance(problem, QP)
-    A = sp.csr_array(problem.A, copy=True)
-    A.eliminate_zeros()
-    program = Program(
-        problem.P, problem.q, A, problem.row_lb, problem.row_ub, problem.lb, problem.ub
-    )
-    bounds = RowBounds(program, _FORGIVEN_CROSSING)
-    bounds.absorb_singletons()
-    bounds.propagate(program.curved_columns())
-    kept = np.flatnonzero(bounds.open_rows)
-    # A conflict may be dust in the limits, which the methods know how to judge.
-    sound = max(bounds.lb.max(initial=0), -bounds.ub.min(initial=0)) < INFINITE_BOUND
-    if sound and not bounds.conflict and len(kept) < A.shape[0]:
-        job.budget.log(f"presolve: {len(kept)} of {A.shape[0]} rows remain")
-        limits = problem.row_lb[kept], problem.row_ub[kept], bounds.lb, bounds.ub
-        reduced = QP._of_checked(problem.P, problem.q, as_matrix("A", A[kept]), *limits)
-        duals = None if job.row_duals is None else job.row_duals[kept]
-        for claim in method(replace(job, problem=reduced, row_duals=duals)):
-            yield _restored(claim, program, bounds, kept)
+    presolve = RowPresolve(job.problem)
+    if presolve.reduced:
+        job.budget.log(f"presolve: {len(presolve.kept)} of {len(job.problem.row_lb)} rows remain")
+        duals = None if job.row_duals is None else job.row_duals[presolve.kept]
+        yield from map(
+            presolve.restore, method(replace(job, problem=presolve.reduced, row_duals=duals))
+        )
     yield from method(job)
 
 

@@ -1,0 +1,61 @@
+"""Solve an LCP or a QP on a box whose matrix is known only by its products."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from blockpivot.models.inputs import as_bounds, as_vector
+from blockpivot.models.nonlinear.result import NonlinearResult
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+from blockpivot.solvers.catalogue import PRODUCT_RULES, checked_parameters
+from blockpivot.solvers.iterative.quadratic import BoxQuadratic, iterate
+from blockpivot.solvers.referee import LCP_SOLVED
+from blockpivot.solvers.settings import Settings
+
+_NOT_PROVED = "The first-order conditions hold. An operator cannot be shown to be semidefinite."
+
+
+def solve_by_products(
+    M: LinearOperator, q: Any, lb: Any, ub: Any, settings: Settings, is_qp: bool
+) -> Result:
+    settings.require_method("a LinearOperator", ("auto", *PRODUCT_RULES))
+    name, n, budget = (
+        "more_toraldo" if settings.method == "auto" else settings.method,
+        M.shape[0],
+        settings.budget(),
+    )
+    if M.shape != (n, n):
+        raise ValueError(f"the operator must be square, but has shape {M.shape}")
+    box = BoxQuadratic(M, as_vector("q", q, n), *as_bounds(lb, ub, n), settings.tol)
+    if (box.lb > box.ub).any():
+        raise ValueError(f"lb[{(box.lb > box.ub).argmax()}] exceeds its upper bound")
+    u, v = np.random.default_rng(0).normal(size=(2, n))
+    if not abs(u @ (M @ v) - v @ (M @ u)) <= 1e-8 * (abs(u) @ abs(M @ v)):
+        raise ValueError("the operator must be symmetric, and return finite numbers")
+
+    given = getattr(settings.warm_start, "x", settings.warm_start)
+    start = box.clip(np.zeros(n) if given is None else as_vector("warm_start", given, n))
+    with np.errstate(all="ignore"):
+        parameters = checked_parameters(name, PRODUCT_RULES[name], settings.parameters)
+        x, reason = iterate(PRODUCT_RULES[name], box, start, budget, parameters)
+    w = box.gradient(x)
+    status, message = (
+        (Status.LOCALLY_OPTIMAL, _NOT_PROVED) if is_qp else (Status.OPTIMAL, LCP_SOLVED)
+    )
+    if reason is not None:
+        status, message = budget.stopped or Status.FAILED, reason or "A limit was reached."
+    return NonlinearResult(
+        status, message, x, float(x @ (w + box.q)) / 2 if is_qp else None, np.empty(0),
+        w * box.held(x, w) if reason is None else w, None, {"dual": box.error(x, w)}, name,
+        budget.iterations, budget.elapsed(), box, settings.tol, _check=partial(_holds, box),
+    )  # fmt: skip
+
+
+def _holds(box: BoxQuadratic, result: Result) -> bool:
+    x = result.x
+    if x is None or result.status not in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+        return False
+    return bool((box.clip(x) == x).all()) and box.error(x, box.gradient(x)) <= box.tol

@@ -1,0 +1,38 @@
+"""Run a rule for the dense tableau on any LP."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from blockpivot.models.inputs import Vector
+from blockpivot.models.status import Status
+from blockpivot.solvers.cleanup import clean_pair
+from blockpivot.solvers.halt import Halt
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.scaling import sane_units
+from blockpivot.solvers.simplex.textbook import DenseTableau
+from blockpivot.solvers.standard_form import StandardForm
+
+
+def tableau_claims(rule: Callable[..., Vector | None], job: Job) -> Iterator[Outcome]:
+    """The positive variables of a warm start are the first basis, if there are as many as rows."""
+    scaling = sane_units(job.problem)
+    problem = scaling.apply(job.problem)
+    form, basis = StandardForm(problem), None
+    if (
+        job.start is not None
+        and len(job.start) == len(form.c)
+        and (job.start > 0).sum() == len(form.b)
+    ):
+        basis = np.flatnonzero(job.start > 0).tolist()
+    try:
+        t = DenseTableau(form.A, form.b, form.c, basis, job.budget)
+        y = rule(t, **job.parameters)
+        t.refresh()
+    except Halt as halt:
+        yield Outcome(Status.FAILED, message=halt.message)
+        return
+    x, y = form.restore(np.maximum(t.point()[: len(form.c)], 0), t.duals(t.c) if y is None else y)
+    x, y = scaling.restore(*(clean_pair(problem, x, y, job.tol) or (x, y)))
+    yield Outcome(Status.OPTIMAL, x, row_duals=y)
