@@ -84,12 +84,12 @@ def test_e3_cycles_under_the_first_extension_only(logged):
     result, visited = logged("([LFU]+)", bp.solve_lcp, **data, method="extended_murty_1")
     assert " ".join(visited) == "ULLLL ULFLL ULFLU ULULU UFULU UFULL ULULL FLULL FLFLL ULFLL"
     assert result.status == "failed" and "cycles" in result.message
-    for method, pivots in (
-        ("extended_murty_2", 5),
-        ("bounded_keller", 4),
-        ("safeguarded_block", 6),
+    for method, parameters, pivots in (
+        ("extended_murty_2", {}, 5),
+        ("bounded_keller", {}, 4),
+        ("safeguarded_block", {"patience": 3}, 6),
     ):
-        result = bp.solve_lcp(**data, method=method)
+        result = bp.solve_lcp(**data, method=method, parameters=parameters)
         assert result.iterations == pivots and result.x == approx([1, 0, 1, 0, 1.0730734])
 
 
@@ -129,12 +129,9 @@ def test_the_safeguard_crawls_where_nothing_cycles():
     def solves(n, method):
         return bp.solve_lcp(fathi(n), -np.ones(n), method=method).iterations
 
-    assert [solves(50, "bpp"), solves(50, "bpp_pc"), solves(50, "mkr"), solves(36, "bpp_m")] == [
-        50,
-        9,
-        9,
-        372,
-    ]
+    assert [solves(50, "bpp"), solves(36, "bpp_m")] == [50, 372]
+    # Values that are zero but for rounding decide: a sign tolerance of 0 gives 7, and 1e-9 gives 9.
+    assert 7 <= solves(50, "bpp_pc") == solves(50, "mkr") <= 9
 
 
 def test_jacobi_needs_damping():
@@ -150,7 +147,9 @@ A = {
     "row_ub": [4, 6],
     "lb": 0,
 }
-B = {"c": [0, 0], "A": [[-2, 0], [-2, -1], [-1, -1], [1, -1]], "row_ub": [-2, -8, -6, 3], "lb": 0}
+# With its slacks written out, since a row of one entry would be read as a bound.
+B = {"c": [0] * 6, "A": np.hstack([[[-2, 0], [-2, -1], [-1, -1], [1, -1]], np.eye(4)]), "lb": 0}
+B["row_lb"] = B["row_ub"] = [-2, -8, -6, 3]
 C = {"c": [-2, -8, -6, 7, 0], "A": [[2, 2, 1, -1, 1]], "row_lb": 1, "row_ub": 1, "lb": 0}
 
 

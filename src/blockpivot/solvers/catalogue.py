@@ -40,7 +40,7 @@ class Need(NamedTuple):
 
 
 class Named(NamedTuple):
-    """`run(rule, job)` yields claims on the core. The rule's keywords are the method's parameters."""
+    """`run(rule, job)` yields claims on the core. The rule's keywords are its parameters."""
 
     run: Callable[[Any, Job], Iterator[Outcome]]
     rule: Callable[..., Any]
@@ -79,7 +79,7 @@ def checked_parameters(
                 f"method {name!r} has no parameter {key!r}; it has {', '.join(known) or 'none'}"
             )
         whole = isinstance(known[key], float) or isinstance(value, int | np.integer)
-        if not (isinstance(value, Real) and whole and (value >= 0 or key == "fill")):
+        if not (isinstance(value, Real) and whole and (float(value) >= 0 or key == "fill")):
             raise ValueError(
                 f"parameter {key!r} must be a nonnegative {type(known[key]).__name__}, "
                 f"not {value!r}"

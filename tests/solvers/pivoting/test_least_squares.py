@@ -97,13 +97,14 @@ def test_many_columns_equal_separate_solves():
     assert result.x == pytest.approx(np.column_stack([x for x, _ in singles]), abs=1e-12)
     assert result.objective == pytest.approx(sum(norm**2 / 2 for _, norm in singles))
     assert result.bound_duals == pytest.approx(C.T @ (C @ result.x - D), abs=1e-12)
-    assert bp.least_squares(C, D, lb=0, warm_start=result).iterations == 6
+    assert bp.least_squares(C, D, lb=0, warm_start=result).iterations == 1
     result.x[0, 4] += 1
     assert not result.verify()
 
 
 def test_a_limit_names_the_first_unfinished_column():
     rng = np.random.default_rng(0)
-    result = bp.least_squares(rng.normal(size=(40, 15)), rng.normal(size=(40, 6)), max_iter=2)
+    C, D = rng.normal(size=(40, 15)), rng.normal(size=(40, 6))
+    result = bp.least_squares(C, D, method="block_pivoting", max_iter=2)
     assert result.status == "iteration_limit" and result.message.startswith("Column 2")
     assert np.isfinite(result.x).all()

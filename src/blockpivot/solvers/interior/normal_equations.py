@@ -76,6 +76,12 @@ def _step(form: StandardForm, point: Iterate, solve: Solve, corrector: bool) -> 
     return direction((ahead @ prices / gap) ** 3 * gap / len(x) - x * z - second_order, _SHARE)[0]
 
 
+def _error(form: StandardForm, x: Vector, y: Vector, z: Vector) -> float:
+    primal = np.linalg.norm(form.b - form.A @ x) / (1 + np.linalg.norm(form.b))
+    dual = np.linalg.norm(form.c - y @ form.A - z) / (1 + np.linalg.norm(form.c))
+    return float(np.max([primal, dual, x @ z / (1 + abs(form.c @ x))]))
+
+
 def normal_equation_claims(
     job: Job,
     iterative: bool,
@@ -94,12 +100,7 @@ def normal_equation_claims(
     best = point
     with suppress(Halt, np.linalg.LinAlgError, ValueError):
         for _ in range(_MOST_STEPS):
-            x, y, z = point
-            error = max(
-                np.linalg.norm(form.b - form.A @ x) / (1 + np.linalg.norm(form.b)),
-                np.linalg.norm(form.c - y @ form.A - z) / (1 + np.linalg.norm(form.c)),
-                x @ z / (1 + abs(form.c @ x)),
-            )
+            error = _error(form, *point)
             job.budget.log(
                 f"{job.budget.iterations:6d}  {error:8.1e} error, {hybrid.steps} CG steps"
             )

@@ -16,7 +16,7 @@ _TOL = 1e-10
 
 
 def controlled_cholesky(matrix: Vector, fill: int) -> Solve:
-    """Keep in each column as many entries as the matrix has, plus `fill` (Campos and Birkett, 1998)."""
+    """Keep as many entries a column as the matrix has, plus `fill` (Campos and Birkett, 1998)."""
     unit = 1 / np.sqrt(matrix.diagonal())
     scaled, shift = unit[:, None] * matrix * unit, 0.0
     while (L := _incomplete(scaled + shift * np.eye(len(unit)), fill)) is None:
@@ -42,7 +42,8 @@ def splitting(A: Vector, D: Vector) -> Solve:
 
     Departure: they go by falling norm times D; the thesis has the order the wrong way round.
     """
-    norms, basis, span = np.linalg.norm(A, axis=0), [], np.zeros((len(A), len(A)))
+    norms, span = np.linalg.norm(A, axis=0), np.zeros((len(A), len(A)))
+    basis: list[int] = []
     for least in (1e-3, 1e-9):
         for j in np.argsort(-norms * D):
             if len(basis) == len(A):

@@ -57,7 +57,7 @@ class _Search:
             value = f.value(trial)
             bend = 2 * (value - now - share * slope) / share**2
             if abs(value - now) <= _ROUNDING * abs(now):  # only the gradient can still tell
-                bend = (f.gradient(trial) @ direction - slope) / share
+                bend = (float(f.gradient(trial) @ direction) - slope) / share
                 accepted = len(self._values) > 1 or share * bend <= -1.8 * slope
             else:
                 accepted = value <= max(self._values) + _SUFFICIENT * share * slope

@@ -36,7 +36,7 @@ def solve_by_products(
     if not abs(u @ (M @ v) - v @ (M @ u)) <= 1e-8 * (abs(u) @ abs(M @ v)):
         raise ValueError("the operator must be symmetric, and return finite numbers")
 
-    given = getattr(settings.warm_start, "x", settings.warm_start)
+    given: Any = getattr(settings.warm_start, "x", settings.warm_start)
     start = box.clip(np.zeros(n) if given is None else as_vector("warm_start", given, n))
     with np.errstate(all="ignore"):
         parameters = checked_parameters(name, PRODUCT_RULES[name], settings.parameters)

@@ -50,7 +50,7 @@ class BoxQuadratic:
         return float(step @ (w + self.M @ step / 2))
 
     def error(self, x: Vector, w: Vector) -> float:
-        """An operator's terms |M||x| are not known, so products with random signs bound them below."""
+        """An operator's terms |M||x| are unknown; products with random signs bound them below."""
         if self._sizes is not None:
             terms = self._sizes @ abs(x)
         else:

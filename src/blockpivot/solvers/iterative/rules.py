@@ -18,7 +18,7 @@ Mask = NDArray[np.bool_]
 
 
 def jacobi(box: BoxQuadratic, x: Vector, omega: float = 0.0) -> Iterator[Vector]:
-    """Projected Jacobi. It needs 2 diag(M) / omega - M definite, which the default omega ensures."""
+    """Projected Jacobi. It needs 2 diag(M) / omega - M definite, as the default omega ensures."""
     diagonal = box.M.diagonal()
     unit = 1 / np.sqrt(diagonal)
     omega = omega or min(1.0, 1.5 / (unit * (abs(box.M) @ unit)).max())
@@ -99,7 +99,7 @@ def _projected_search(
     """Shorten a step until its projection gains enough. Return the point and the gain."""
     for _ in range(200):
         ahead = box.clip(x + step)
-        if (change := box.change(w, ahead - x)) <= share * min(w @ (ahead - x), 0):
+        if (change := box.change(w, ahead - x)) <= share * min(float(w @ (ahead - x)), 0):
             return ahead, -change
         step = shrink * step
     return x, 0.0
@@ -111,7 +111,7 @@ def dembo_tulowitzki(box: BoxQuadratic, x: Vector, eta: float = 0.03) -> Iterato
     Departures: both gradients are relative to the first, so that the test has no unit; and the
     search compares with the projected step, which keeps it from stalling beside a bound.
     """
-    direction, fixed_before, before, first = np.zeros(len(x)), None, 0.0, 0.0
+    direction, fixed_before, before, first = np.zeros(len(x)), np.zeros(len(x), bool), 0.0, 0.0
     while True:
         w, on_bounds = box.gradient(x), box.on_bounds(x)
         held = box.held(x, w)
@@ -123,13 +123,13 @@ def dembo_tulowitzki(box: BoxQuadratic, x: Vector, eta: float = 0.03) -> Iterato
         direction = beta * direction - w * ~fixed
         if w @ direction >= 0:
             direction = -w * ~fixed
-        fixed_before, before = on_bounds, inner
+        fixed_before, before = on_bounds, float(inner)
         step = -(w @ direction) / box.curvature(direction)[1] * direction
         yield (x := _projected_search(box, x, w, step, 0.6, 0.1)[0])
 
 
 def more_toraldo(box: BoxQuadratic, x: Vector) -> Iterator[Vector]:
-    """Gradient projection to find a face, and conjugate gradients on it (Moré and Toraldo, 1991)."""
+    """Gradient projection to find a face, conjugate gradients on it (Moré and Toraldo, 1991)."""
     while True:
         largest, settled = 0.0, False
         while not settled:

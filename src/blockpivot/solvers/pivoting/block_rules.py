@@ -77,7 +77,7 @@ def bpp(p: Partition) -> None:
 
 
 def bpp_m(p: Partition, patience: int = 10) -> None:
-    """The safeguarded rule as Ferreira counts it: the step that sets a record is among `patience`."""
+    """The safeguarded rule as Ferreira counts it: `patience` includes the record step."""
     _start_where_pulled(p)
     safeguarded_block(p, patience - 1, counted=True)
 
@@ -120,7 +120,7 @@ def mkr(p: Partition) -> None:
 
 
 def _mkr(p: Partition, marked: Mask, released: Mask) -> None:
-    """Solve with the `marked` variables held on their bounds, and the `released` ones without any."""
+    """Solve with the `marked` variables on their bounds, and the `released` ones without any."""
     p.sides[released] = FREE
     _make_feasible(p, released)
     while (pressed := p.pressed() & ~marked).any():

@@ -96,7 +96,8 @@ cdef int _factor(
 
 cdef void _solve(
     int k, const double* G, const double* b, const double* lower, const double* upper,
-    const signed char* side, double* L, const int* members, int size, double* x, signed char* wanted,
+    const signed char* side, double* L, const int* members, int size, double* x,
+    signed char* wanted,
 ) noexcept nogil:
     """Set the basic solution, and the side that each variable then asks for."""
     cdef double* y = L + k * k

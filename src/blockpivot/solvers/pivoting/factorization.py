@@ -50,11 +50,8 @@ def factorize(A: Matrix, W: Vector, penalty: float, tol: float, budget: Budget) 
     squared = float(np.vdot(*[A.data if sp.issparse(A) else A] * 2))
 
     def best(other: Vector, data: Matrix, guess: Vector) -> tuple[Vector, Vector, Vector]:
-        gram, products, found = (
-            other.T @ other + ridge,
-            np.ascontiguousarray(data @ other),
-            guess.copy(),
-        )
+        gram, found = other.T @ other + ridge, guess.copy()
+        products = np.ascontiguousarray(data @ other)
         pivot_columns(gram, products, *box, found, _ROUNDS)
         return found, gram, products
 
@@ -68,7 +65,7 @@ def factorize(A: Matrix, W: Vector, penalty: float, tol: float, budget: Budget) 
     while residual > tol and not budget.spend():
         H = best(ahead, transposed, H)[0]
         following, gram, products = best(H, A, W)
-        trial = (
+        trial = float(
             squared
             + np.vdot(following, following @ gram - 2 * products)
             + 2 * penalty * np.vdot(H, H)
@@ -80,11 +77,8 @@ def factorize(A: Matrix, W: Vector, penalty: float, tol: float, budget: Budget) 
             momentum, cap = min(cap, 1.1 * momentum), min(1.0, 1.05 * cap)
         # The gradient costs a third of a step, so it waits until the objective has nearly settled.
         settled = abs(value - trial) <= 10 * tol * tol * squared or not budget.iterations % 16
-        W, value, misfit = (
-            following,
-            trial,
-            trial - 2 * penalty * (np.vdot(following, following) + np.vdot(H, H)),
-        )
+        W, value = following, trial
+        misfit = trial - 2 * penalty * float(np.vdot(W, W) + np.vdot(H, H))
         residual = stationarity(W, H) if settled else residual
         budget.log(f"{budget.iterations:6d}  {np.sqrt(max(misfit, 0)):15.8g} error")
     if value == np.inf:

@@ -1,4 +1,4 @@
-"""The state that the classical pivoting rules share: which variables are free, and where the rest are."""
+"""The state of the classical pivoting rules: which variables are free, and where the rest are."""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -54,7 +54,7 @@ def criss_cross_step(p: Partition) -> None:
 
 
 def criss_cross(p: Partition) -> None:
-    """The least-index criss-cross method (Klafszky and Terlaky, 1992), for symmetric semidefinite M."""
+    """Least-index criss-cross (Klafszky and Terlaky, 1992), for symmetric semidefinite M."""
     p.solve(counted=False)
     while p.violations().any():
         p.require_new()

@@ -39,7 +39,7 @@ class _Duals:
 
 
 def separable_block(job: Job) -> Iterator[Outcome]:
-    """Free all violated bound variables, then fix violated free ones while the rows keep their rank.
+    """Free all violated bound variables, then fix violated free ones while the rank holds.
 
     Departure: a partition that repeats goes to `dual_newton`, not to criss-cross pivots.
     """

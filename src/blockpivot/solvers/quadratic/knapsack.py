@@ -64,7 +64,7 @@ def pardalos_kovoor(k: Knapsack, budget: Budget) -> float:
     while True:
         first, last = k.breakpoints()
         below, above, linear = first >= high, last <= low, (first <= low) & (last >= high)
-        slope += k.slope @ linear
+        slope += float(k.slope @ linear)
         rest = (
             k.total
             - k.lower[below].sum()
@@ -140,7 +140,7 @@ def solve_knapsack(
     budget: Budget,
     **parameters: object,
 ) -> tuple[Vector, float] | None:
-    """Return x and the dual for a separable objective and the problem's limits; None if infeasible."""
+    """Return x and the dual for a separable objective on these limits; None if infeasible."""
     p = problem
     row = p.A[0] if isinstance(p.A, np.ndarray) else p.A.toarray()[0]
     used = slice(None) if row.all() else np.flatnonzero(row)

@@ -1,4 +1,4 @@
-"""A definite QP with lower bounds and one equality of positive weights (Pires, 1994, section 7.3)."""
+"""A definite QP with lower bounds and one equality of positive weights (Pires, 1994, 7.3)."""
 
 from collections.abc import Callable, Iterator
 from math import inf
@@ -56,7 +56,7 @@ def murty(p: Simplicial) -> None:
 
 
 def keller(p: Simplicial) -> None:
-    """Keller's method along the row. If the free set empties, the entering variable is all of it."""
+    """Keller's method along the row. If the free set empties, the entering variable refills it."""
     p.start_at_cheapest()
     p.solve(counted=False)
     while (pressed := p.pressed()).any():
@@ -97,7 +97,7 @@ def block(p: Simplicial, patience: int = 3) -> None:
 
 
 def diagonalization(p: Simplicial) -> None:
-    """Search towards the solution of the separable problem that has M's diagonal and its gradient."""
+    """Search towards the solution of the separable problem with M's diagonal and this gradient."""
     diagonal, problem = p.M.diagonal(), p.problem
     for step in range(_MOST_STEPS):
         g = p.M @ p.x + problem.q

@@ -76,7 +76,7 @@ def _without_artificials(t: DenseTableau, artificial: Vector) -> None:
     if artificial[t.basis] @ t.beta > ZERO * (1 + abs(t.b).max(initial=0)):
         raise Halt(NO_OPTIMUM)
     for row in np.flatnonzero(artificial[t.basis]):
-        t.pivot(row, int((abs(t.T[row]) * (artificial == 0)).argmax()))
+        t.pivot(int(row), int((abs(t.T[row]) * (artificial == 0)).argmax()))
     primal(t, t.c, artificial == 0)
 
 

@@ -81,7 +81,7 @@ def primal_dual_3(t: DenseTableau) -> Vector:
         t, "extended", (_slacks(t, y) == 0) | np.isin(np.arange(len(t.c)), t.basis)
     ):
         count_step(t.budget)
-        u = t.duals(np.bincount(t.basis, -1.0 * (t.beta < -ZERO), len(t.c)))
+        u = t.duals(t.spread(np.where(t.beta < -ZERO, -1.0, 0.0)))
         y = y + _longest(_slacks(t, y), u @ t.A) * u
     return _close_gap(t, y)
 
@@ -95,7 +95,7 @@ def primal_dual_4(t: DenseTableau, alpha: float = 1.0) -> Vector:
     while True:
         s = _slacks(t, y)
         while True:
-            slopes = np.bincount(t.basis, np.where(negative, -alpha, s[t.basis]), len(s))
+            slopes = t.spread(np.where(negative, -alpha, s[t.basis]))
             prices = slopes[t.basis] @ t.T
             gains = np.maximum(prices - s, -alpha - prices)
             gains[t.basis] = 0
@@ -112,6 +112,6 @@ def primal_dual_4(t: DenseTableau, alpha: float = 1.0) -> Vector:
         if t.beta.min(initial=0) >= -ZERO:
             return y + t.duals(slopes)
         count_step(t.budget)
-        v = t.duals(np.bincount(t.basis, -1.0 * negative, len(s)))
+        v = t.duals(t.spread(np.where(negative, -1.0, 0.0)))
         step = _longest(np.maximum(s - prices, 0), v @ t.A)
         y, alpha = y + t.duals(slopes) + step * v, alpha + step

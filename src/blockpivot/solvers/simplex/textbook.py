@@ -27,10 +27,7 @@ class DenseTableau:
         self.refresh()
 
     def refresh(self) -> None:
-        try:
-            self._rows = np.linalg.solve(self.A[:, self.basis], np.column_stack([self.A, self.b]))
-        except np.linalg.LinAlgError:
-            raise Halt("The basis is singular.") from None
+        self._rows = _solve(self.A[:, self.basis], np.column_stack([self.A, self.b]))
         self._rows[:, self.basis] = np.eye(len(self.b))
         self._drop_dust()
 
@@ -49,10 +46,14 @@ class DenseTableau:
         return np.where(abs(d) > ZERO, d, 0.0)
 
     def duals(self, costs: Vector) -> Vector:
-        return np.linalg.solve(self.A[:, self.basis].T, costs[self.basis]).astype(float)
+        return _solve(self.A[:, self.basis].T, costs[self.basis])
+
+    def spread(self, by_row: Vector) -> Vector:
+        """Give each basic variable its row's value, and the others zero."""
+        return np.bincount(self.basis, by_row, len(self.c)).astype(float)
 
     def point(self) -> Vector:
-        return np.bincount(self.basis, self.beta, len(self.c)).astype(float)
+        return self.spread(self.beta)
 
     def pivot(self, row: int, column: int, step: float = 1.0) -> None:
         count_step(self.budget)
@@ -108,6 +109,13 @@ def dual(t: DenseTableau) -> None:
         column = walk(steps, np.full(len(steps), inf), -1, np.arange(len(steps)))[-1]
         t.pivot(row, column, steps[column])
         t.report("objective", t.c[t.basis] @ t.beta)
+
+
+def _solve(basis: Vector, rhs: Vector) -> Vector:
+    try:
+        return np.linalg.solve(basis, rhs).astype(float, copy=False)
+    except np.linalg.LinAlgError:
+        raise Halt("Rounding made the basis singular. Try 'simplex'.") from None
 
 
 def _last_independent(A: Vector) -> list[int]:

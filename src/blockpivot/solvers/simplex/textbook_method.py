@@ -30,9 +30,10 @@ def tableau_claims(rule: Callable[..., Vector | None], job: Job) -> Iterator[Out
         t = DenseTableau(form.A, form.b, form.c, basis, job.budget)
         y = rule(t, **job.parameters)
         t.refresh()
+        y = t.duals(t.c) if y is None else y
     except Halt as halt:
         yield Outcome(Status.FAILED, message=halt.message)
         return
-    x, y = form.restore(np.maximum(t.point()[: len(form.c)], 0), t.duals(t.c) if y is None else y)
+    x, y = form.restore(np.maximum(t.point()[: len(form.c)], 0), y)
     x, y = scaling.restore(*(clean_pair(problem, x, y, job.tol) or (x, y)))
     yield Outcome(Status.OPTIMAL, x, row_duals=y)
