@@ -176,7 +176,7 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     with threadpool_limits(1):
         if arguments.memory:
-            result = bp.solve(random_linear(0, 60, 60, 60), time_limit=600)
+            result = bp.solve(random_linear(0, 120, 120, 120), time_limit=600)
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # Linux counts in kB
             print(f"{result.status}, {result.nodes} nodes, gap {result.gap:.3g}, {peak:.2g} GB")
         else:

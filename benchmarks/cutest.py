@@ -66,13 +66,27 @@ def ours(order, method, p, fun, limit):
 
 
 def cobyqa(p, fun, limit):
+    def on_all_variables(function):
+        """COBYQA can leave the fixed variables out when it calls a constraint."""
+
+        def call(x):
+            whole = np.array(p.xl)
+            whole[p.xl < p.xu if len(x) < p.n else slice(None)] = x
+            return function(whole)
+
+        return call
+
     options = {"maxfev": BUDGETS[-1] * (p.n + 1), "maxiter": 10**6}
+    limits = constraints(p, 0)
+    for each in limits:
+        if isinstance(each, NonlinearConstraint):
+            each.fun = on_all_variables(each.fun)
     found = minimize(
         fun,
         p.x0,
         method="COBYQA",
         bounds=Bounds(p.xl, p.xu),
-        constraints=constraints(p, 0),
+        constraints=limits,
         options=options,
     )
     return found.x, found.success, found.message[:30]

@@ -5,13 +5,15 @@ from blockpivot._api import (
     least_squares,
     methods,
     nmf,
-    solution_path,
     solve,
     solve_lcp,
     solve_lp,
     solve_qp,
 )
+from blockpivot._batches import solve_many
 from blockpivot._nonlinear import minimize, solve_mcp
+from blockpivot._paths import solution_path
+from blockpivot._solver import Solver
 from blockpivot._structures import holonomic, pushover, solve_contact
 from blockpivot._version import __version__
 from blockpivot.models.result import Result
@@ -19,6 +21,7 @@ from blockpivot.models.status import Status
 
 __all__ = [
     "Result",
+    "Solver",
     "Status",
     "__version__",
     "holonomic",
@@ -33,6 +36,7 @@ __all__ = [
     "solve_contact",
     "solve_lcp",
     "solve_lp",
+    "solve_many",
     "solve_mcp",
     "solve_qp",
 ]

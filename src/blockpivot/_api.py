@@ -1,7 +1,7 @@
 """The public functions: each builds a problem and hands it to the dispatcher."""
 
 from math import inf
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,14 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from blockpivot.models.bilevel.problems import Bilevel
-from blockpivot.models.inputs import MatrixLike, as_mask, as_matrix, as_vector
-from blockpivot.models.path import ParametricLCP, Path
-from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem
+from blockpivot.models.inputs import MatrixLike, as_matrix
+from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem, require_problem
 from blockpivot.models.result import Result
 from blockpivot.models.structures.sections import finite
-from blockpivot.models.verification import crossed_limits
 from blockpivot.solvers.bilevel.levels import methods_for_bilevel, solve_bilevel
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.iterative.operators import solve_by_products
 from blockpivot.solvers.methods import methods_for
-from blockpivot.solvers.parametric.path import follow
 from blockpivot.solvers.pivoting.factorization import Factorization, factorize
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.small import solve_small
@@ -47,7 +44,7 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     """
     if isinstance(problem, Bilevel):
         return solve_bilevel(problem, Settings.from_options(options))
-    _require_problem(problem)
+    require_problem(problem, "a Bilevel, or ")
     return run(problem, Settings.from_options(options))
 
 
@@ -55,7 +52,7 @@ def methods(problem: Problem | Bilevel) -> list[str]:
     """Return the names that ``method=`` accepts for this problem."""
     if isinstance(problem, Bilevel):
         return methods_for_bilevel(problem)
-    _require_problem(problem)
+    require_problem(problem, "a Bilevel, or ")
     return methods_for(problem)
 
 
@@ -161,38 +158,3 @@ def nmf(
     if W.shape != shape or W.min() < 0:
         raise ValueError(f"start must be nonnegative, and have the shape {shape}")
     return factorize(A, W, finite("nmf", "penalty", penalty, 0), settings.tol, settings.budget())
-
-
-def solution_path(
-    problem: LCP,
-    *,
-    q: ArrayLike,
-    start: float = 0.0,
-    stop: float = inf,
-    irreversible: ArrayLike = (),
-    **options: Any,
-) -> Path:
-    """Follow the solution as the problem's q becomes q + t * `q`, for t from `start` to `stop`.
-
-    The variables listed in `irreversible` never fall: they stay where they are, with w >= 0, as
-    plastic strains do. The options are `tol`, `time_limit`, `max_iter` and `verbose`.
-    """
-    if not isinstance(problem, LCP):
-        raise TypeError(
-            f"problem must be an LCP of blockpivot.models, not {type(problem).__name__}"
-        )
-    settings, n = Settings.limits_only(options), len(problem.q)
-    if not (isinstance(start, Real) and isinstance(stop, Real) and abs(start) < inf >= abs(stop)):
-        raise ValueError(f"start must be finite and stop a number, not {start!r} and {stop!r}")
-    if crossed := crossed_limits(problem):
-        raise ValueError(crossed)
-    family = ParametricLCP(problem, as_vector("q", q, n), as_mask("irreversible", irreversible, n))
-    return follow(family, float(start), float(stop), settings.tol, settings.budget())
-
-
-def _require_problem(problem: object) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            "problem must be an LCP, QP, LP, LeastSquares or Bilevel of blockpivot.models, "
-            f"not {type(problem).__name__}"
-        )

@@ -69,6 +69,12 @@ def as_vector(name: str, value: ArrayLike, length: int | None = None) -> Vector:
     return vector
 
 
+def as_change(name: str, value: ArrayLike, length: int) -> Vector:
+    """Return a finite vector, for which one number may stand."""
+    array = _as_floats(name, value)
+    return as_vector(name, np.full(length, array) if array.ndim == 0 else array, length)
+
+
 def as_columns(name: str, value: ArrayLike, rows: int) -> Vector:
     """Return a vector, or a matrix of column vectors, as the user gave it."""
     array = value if is_clean(value, 1) else _as_floats(name, value)

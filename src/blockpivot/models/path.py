@@ -1,65 +1,76 @@
 """The solution of a problem as a piecewise-linear function of one parameter."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from blockpivot.models.drawing import axes
-from blockpivot.models.inputs import Vector, as_matrix
-from blockpivot.models.problems import LCP
+from blockpivot.models.families import Family, Point
+from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
-from blockpivot.models.verification import is_solution, proves_infeasible
+
+_MESSAGES = {
+    Status.OPTIMAL: "The path covers the whole range.",
+    Status.INFEASIBLE: "There is no solution beyond {end:.10g}; see the certificate.",
+    Status.UNBOUNDED: "The objective is unbounded beyond {end:.10g}; see the certificate.",
+    Status.INACCURATE: "The corner after {end:.10g} misses the tolerance.",
+    Status.FAILED: (
+        "The path cannot be continued beyond {end:.10g}, but other solutions are not ruled out. "
+        "The matrix is not monotone, or very ill-conditioned."
+    ),
+    Status.TIME_LIMIT: "The time limit was reached at {end:.10g}.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached at {end:.10g}.",
+    Status.INTERRUPTED: "The solve was interrupted at {end:.10g}.",
+}
 
 
-class ParametricLCP:
-    """w = Mx + q + t * direction, with t kept as a last, fixed variable.
+class Trace:
+    """The corners of a path, as a method finds them."""
 
-    Its term then counts towards the size of each row, even where it cancels q.
-    """
+    def __init__(self, family: Family, sign: float, tol: float, unit: Vector | float = 1.0) -> None:
+        self.family, self.sign, self.tol, self.unit = family, sign, tol, unit
+        self.corners: list[float] = []
+        self.states: list[Vector] = []
+        self.slope: Vector | None = None
+        self.proof: Vector | None = None
 
-    def __init__(self, problem: LCP, direction: Vector, irreversible: NDArray[np.bool_]) -> None:
-        self.problem, self.direction, self.irreversible = problem, direction, irreversible
-        wide = sp.hstack([sp.csr_array(problem.M), sp.csr_array(direction[:, None])], format="csr")
-        wide.resize(len(direction) + 1, len(direction) + 1)
-        self._matrix = as_matrix("M", wide)
+    def add(self, t: float, state: Vector) -> None:
+        """Ties leave steps as short as rounding, which are no corners of their own."""
+        if len(self.states) > 1 and abs(t - self.corners[-1]) <= 1e-12 * abs(t):
+            moved, size = (
+                abs(self.unit * v).max(initial=0) for v in (state - self.states[-1], state)
+            )
+            if moved <= 1e-11 * size:
+                del self.corners[-1], self.states[-1]
+        self.corners.append(t)
+        self.states.append(state)
 
-    def at(self, t: float, before: Vector | None = None) -> LCP:
-        """Return the problem at t, where irreversible variables cannot go below `before`."""
-        p = self.problem
-        lb = p.lb if before is None else np.where(self.irreversible, before, p.lb)
-        return LCP(self._matrix, np.append(p.q, 0), lb=np.append(lb, t), ub=np.append(p.ub, t))
-
-    def ends_at(self, t: float, sign: float, x: Vector, y: Vector, tol: float) -> bool:
-        """Tell whether the Farkas vector y rules out every solution just beyond t."""
-        slope = sign * (self.direction @ y)
-        if not slope < 0:
-            return False
-        p = self.problem
-        limits = np.nan_to_num(abs(np.array([p.lb, p.ub])), posinf=0).max(axis=0)
-        size = abs(y) @ (abs(p.q) + abs(t * self.direction) + abs(p.M) @ limits)
-        beyond = t - sign * 10 * max(tol, 1e-9) * float(size / slope or -1)
-        return any(proves_infeasible(self.at(beyond, low), np.append(y, 0)) for low in (None, x))
+    def path(self, status: Status, end: float, budget: Any, message: str = "") -> "Path":
+        message = message or _MESSAGES[status].format(end=end)
+        certificate = None if self.proof is None else self.family.certificate(self.proof)
+        work = budget.iterations, budget.elapsed()
+        return Path(status, message, np.array(self.corners), end, certificate, *work, self)
 
 
-@dataclass(slots=True, eq=False, repr=False)
+@dataclass(eq=False, repr=False)
 class Path:
     """What `solution_path` found. Call it with a value of the parameter to get x there.
 
     Attributes
     ----------
     status, message
-        `optimal` if the whole range is covered, and `infeasible` if no solution lies beyond `end`.
+        `optimal` if the whole range is covered. `infeasible` or `unbounded` is about what lies
+        beyond `end`.
     breakpoints, points
         The values of the parameter at the corners, and a row of x for each. A value that occurs
-        twice is a jump, and every point between its rows is a solution.
+        twice is a jump of x or of the duals, and every point between its rows is a solution.
     end
-        The last value covered. If it is infinite, x goes on from the last corner with `slope`.
+        The last value covered. If it is infinite, x goes on from the last corner in a line.
     certificate
-        If infeasible, the Farkas vector that holds beyond `end`.
+        The Farkas vector or the ray that holds beyond `end`.
     iterations, solve_time
         The pivots, and the seconds taken.
     """
@@ -67,50 +78,64 @@ class Path:
     status: Status
     message: str
     breakpoints: Vector
-    points: Vector
     end: float
-    slope: Vector | None
     certificate: Vector | None
     iterations: int
     solve_time: float
-    _family: ParametricLCP
-    _sign: float
-    _tol: float
+    _trace: Trace
+
+    @cached_property
+    def points(self) -> Vector:
+        trace = self._trace
+        rows = list(map(trace.family.values, trace.corners, trace.states))
+        return np.reshape(rows, (len(rows), trace.family.size))
 
     def __call__(self, t: float) -> Vector:
-        corners, sign = self._sign * self.breakpoints, self._sign
+        return self._trace.family.values(t, self._state(t))
+
+    def at(self, t: float) -> Point:
+        """Return `x`, `objective`, `row_duals` and `bound_duals` at a value of the parameter."""
+        return self._trace.family.read(t, self._state(t))
+
+    def _state(self, t: float) -> Vector:
+        trace = self._trace
+        corners, sign, states = trace.sign * self.breakpoints, trace.sign, trace.states
         if not (len(corners) and corners[0] <= sign * t <= sign * self.end and abs(t) < inf):
             covered = f"{self.breakpoints[0]:g} to {self.end:g}" if len(corners) else "nothing"
             raise ValueError(f"the path covers {covered}, and not {t!r}")
         k = int(np.searchsorted(corners, sign * t))
         if k == len(corners):
-            assert self.slope is not None
-            return self.points[-1] + (t - self.breakpoints[-1]) * self.slope
+            assert trace.slope is not None
+            return states[-1] + (t - self.breakpoints[-1]) * trace.slope
         if corners[k] == sign * t:
-            return self.points[k].copy()
+            return states[k].copy()
         share = (sign * t - corners[k - 1]) / (corners[k] - corners[k - 1])
-        return self.points[k - 1] + share * (self.points[k] - self.points[k - 1])
+        return states[k - 1] + share * (states[k] - states[k - 1])
 
     def verify(self) -> bool:
         """Check every corner again, and the certificate. False for a status that claims neither."""
-        family, tol, before = self._family, self._tol, None
-        for t, x in zip(self.breakpoints, self.points, strict=True):
-            if not is_solution(family.at(t, before), np.append(x, t), tol):
+        trace, before = self._trace, None
+        for t, state in zip(trace.corners, trace.states, strict=True):
+            if not trace.family.is_solved(t, state, before, trace.tol):
                 return False
-            before = x
-        if self.status == Status.INFEASIBLE and self.certificate is not None:
-            if before is None:
-                return proves_infeasible(family.at(self.end), np.append(self.certificate, 0))
-            return family.ends_at(self.end, self._sign, before, self.certificate, tol)
-        return self.status == Status.OPTIMAL
+            before = state
+        if trace.proof is None:
+            return self.status == Status.OPTIMAL
+        if before is None:
+            return trace.family.has_no_solution(self.end, trace.proof)
+        return trace.family.ends_at(self.end, trace.sign, before, trace.proof, trace.tol)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw every entry of x against the parameter, and return the Matplotlib axes."""
-        ax = axes(ax)
-        ax.plot(self.breakpoints, self.points, marker=".", linewidth=1)
-        ax.set(xlabel="parameter", ylabel="x")
-        ax.grid(alpha=0.3)
-        return ax
+        return draw(self.breakpoints, self.points, "parameter", "x", ax)
 
     def __repr__(self) -> str:
         return f"{self.status}, with {len(self.breakpoints)} breakpoints: {self.message}"
+
+
+def draw(breakpoints: Vector, points: Vector, parameter: str, values: str, ax: Any) -> Any:
+    ax = axes(ax)
+    ax.plot(breakpoints, points, marker=".", markersize=3, linewidth=1)
+    ax.set(xlabel=parameter, ylabel=values)
+    ax.grid(alpha=0.3)
+    return ax

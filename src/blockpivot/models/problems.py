@@ -1,6 +1,7 @@
 """The problem classes. Each checks its data, and never modifies or needlessly copies them."""
 
 from math import inf
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +20,19 @@ from blockpivot.models.inputs import (
 )
 
 
-class LCP:
+class _Checked:
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Check the data again on arrival: a transport may hand over unaligned buffers."""
+        return _rebuilt, (type(self), arguments_of(self))
+
+
+def _rebuilt(kind: type, arguments: dict[str, Any]) -> Any:
+    return kind(**arguments)
+
+
+class LCP(_Checked):
     """Find lb <= x <= ub such that w = Mx + q is >= 0 at lb, <= 0 at ub and 0 in between."""
 
     __slots__ = ("M", "lb", "q", "ub")
@@ -41,7 +54,7 @@ class LCP:
         return f"<LCP with {len(self.lb)} variables>"
 
 
-class QP:
+class QP(_Checked):
     """Minimise x'Px/2 + q'x subject to row_lb <= Ax <= row_ub and lb <= x <= ub.
 
     None is no limit.
@@ -109,7 +122,7 @@ class LP(QP):
         return self.q
 
 
-class LeastSquares:
+class LeastSquares(_Checked):
     """Minimise |Cx - d|^2 / 2 subject to lb <= x <= ub; d may have many columns."""
 
     __slots__ = ("C", "d", "lb", "ub")
@@ -139,3 +152,55 @@ class LeastSquares:
 
 
 Problem = LCP | QP | LeastSquares
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+_ROWS = ("A", "row_lb", "row_ub")
+_MATRICES = ("M", "P", "A", "C")
+
+
+def require_problem(problem: object, others: str = "") -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be {others}an LCP, QP, LP or LeastSquares of blockpivot.models, "
+            f"not {type(problem).__name__}"
+        )
+
+
+def _names_of(problem: Any) -> tuple[str, ...]:
+    if isinstance(problem, QP):
+        return (*(("c",) if isinstance(problem, LP) else ("P", "q")), *_ROWS, "lb", "ub")
+    return ("M", "q", "lb", "ub") if isinstance(problem, LCP) else ("C", "d", "lb", "ub")
+
+
+def arguments_of(problem: Any) -> dict[str, Any]:
+    return {name: getattr(problem, name) for name in _names_of(problem)}
+
+
+def with_changes(problem: AnyProblem, changes: dict[str, Any]) -> AnyProblem:
+    """Return a problem with checked copies of some new arguments. It shares the others."""
+    names, kind = _names_of(problem), type(problem)
+    for name in changes:
+        if name not in names:
+            raise ValueError(f"the problem has no {name!r}; choose from {', '.join(names)}")
+    changed: Any = object.__new__(kind)
+    for name in QP.__slots__ if isinstance(problem, QP) else names:
+        setattr(changed, name, getattr(problem, name))
+
+    if not changes.keys().isdisjoint(_MATRICES):
+        checked = kind(**arguments_of(problem) | changes)
+        if kind is LP and len(checked.lb) != len(problem.lb):
+            changed.P = getattr(checked, "P", None)
+        for name in changes:
+            setattr(changed, "q" if name == "c" else name, getattr(checked, name).copy())
+        return changed
+    n = len(problem.lb)
+    for name, value in changes.items():
+        if name in ("q", "c"):
+            changed.q = as_vector(name, value, n).copy()
+        elif name == "d":
+            changed.d = as_columns(name, value, len(changed.d)).copy()
+        else:
+            lb, ub = (value, None) if name.endswith("lb") else (None, value)
+            limits = as_bounds(lb, ub, len(getattr(problem, name)), name[:-2])
+            setattr(changed, name, limits[name.endswith("ub")])
+    return changed

@@ -69,6 +69,8 @@ class Result:
         Returns False for a status that claims neither.
         """
         problem = self._problem
+        if problem is None:
+            return False
         if self.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
             x, y, z = self.x, self.row_duals, self.bound_duals
             if x is None or y is None or z is None:

@@ -1,5 +1,8 @@
 """Single-pass checks of input arrays, compiled so that small problems pay little for them."""
 
+import numpy as np
+import scipy.sparse as sp
+
 cimport numpy as cnp
 from libc.math cimport INFINITY, fabs, sqrt
 
@@ -44,6 +47,18 @@ def is_clean_csr(value):
                 return False
             previous = column[p]
     return True
+
+
+cpdef object in_kernel_layout(matrix):
+    """Return a matrix of checked values as `read_rows` needs it, copied only if it must be."""
+    if cnp.PyArray_Check(matrix):
+        return matrix if _is_native(matrix, 2) else np.array(matrix, dtype=float, order="C")
+    if type(matrix) is sp.csr_array and _is_index(matrix.indptr) and _is_index(matrix.indices):
+        if _is_native(matrix.data, 1):
+            return matrix
+    rows = sp.csr_array(matrix, dtype=float, copy=True)
+    rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
+    return rows
 
 
 cdef inline bint _is_index(value) noexcept:

@@ -1,4 +1,7 @@
+from libc.math cimport fabs
+
 from blockpivot.models.memory cimport Arena
+from blockpivot.models.simd cimport axpy_with_sizes, dots_with_sizes
 
 
 cdef struct Rows:  # a dense matrix stored by rows if `starts` is NULL, else compressed rows
@@ -39,6 +42,36 @@ cdef class NormalSystem(BoxSystem):
 
 
 cdef int read_rows(matrix, Rows* rows) except -1
+
+
+cdef inline void row_product(
+    const Rows* rows, int i, const double* x, double* total, double* size
+) noexcept nogil:
+    cdef double term, value = 0, magnitude = 0
+    cdef int p
+    if rows.starts == NULL:
+        dots_with_sizes(1, rows.width, rows.values + <size_t> i * rows.width, x, total, size)
+        return
+    for p in range(rows.starts[i], rows.starts[i + 1]):
+        term = rows.values[p] * x[rows.columns[p]]
+        value += term
+        magnitude += fabs(term)
+    total[0], size[0] = value, magnitude
+
+
+cdef inline void add_row(
+    const Rows* rows, int i, double factor, double size, double* sums, double* terms
+) noexcept nogil:
+    """Add `factor` times a row to `sums`, and `size` times its magnitudes to `terms`."""
+    cdef int p
+    if rows.starts == NULL:
+        axpy_with_sizes(
+            rows.width, factor, size, rows.values + <size_t> i * rows.width, sums, terms
+        )
+        return
+    for p in range(rows.starts[i], rows.starts[i + 1]):
+        sums[rows.columns[p]] += factor * rows.values[p]
+        terms[rows.columns[p]] += size * fabs(rows.values[p])
 
 
 cdef inline double clip(double value, double lower, double upper) noexcept nogil:

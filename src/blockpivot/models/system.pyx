@@ -7,7 +7,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
 from blockpivot.models.memory cimport doubles_of, ints_of
-from blockpivot.models.simd cimport axpy_with_sizes, dot, dots_with_sizes
+from blockpivot.models.simd cimport dot, dots_with_sizes
 
 cnp.import_array()
 
@@ -24,21 +24,6 @@ cdef int read_rows(matrix, Rows* rows) except -1:
         rows.columns = ints_of(matrix.indices)
         rows.values = doubles_of(matrix.data)
     return 0
-
-
-cdef inline void _row_product(
-    const Rows* rows, int i, const double* x, double* total, double* size
-) noexcept nogil:
-    cdef double term, value = 0, magnitude = 0
-    cdef int p
-    if rows.starts == NULL:
-        dots_with_sizes(1, rows.width, rows.values + <size_t> i * rows.width, x, total, size)
-        return
-    for p in range(rows.starts[i], rows.starts[i + 1]):
-        term = rows.values[p] * x[rows.columns[p]]
-        value += term
-        magnitude += fabs(term)
-    total[0], size[0] = value, magnitude
 
 
 cdef const double* _entries(array, Py_ssize_t length) except NULL:
@@ -107,7 +92,7 @@ cdef class BoxSystem(Arena):
             dots_with_sizes(self.n, self.n, self.rows.values, x, w, terms)
         else:
             for i in range(self.n):
-                _row_product(&self.rows, i, x, &w[i], &terms[i])
+                row_product(&self.rows, i, x, &w[i], &terms[i])
         if affine:
             for i in range(self.n):
                 w[i] += self.constant[i]
@@ -145,22 +130,15 @@ cdef class NormalSystem(BoxSystem):
         self, const double* x, double* w, double* terms, bint affine
     ) noexcept nogil:
         cdef double misfit, size
-        cdef int i, p
+        cdef int i
         memset(w, 0, self.n * sizeof(double))
         memset(terms, 0, self.n * sizeof(double))
         for i in range(self.rows.count):
-            _row_product(&self.rows, i, x, &misfit, &size)
+            row_product(&self.rows, i, x, &misfit, &size)
             if affine:
                 misfit -= self.constant[i]
                 size += fabs(self.constant[i])
-            if self.rows.starts == NULL:
-                axpy_with_sizes(
-                    self.n, misfit, size, self.rows.values + <size_t> i * self.n, w, terms
-                )
-                continue
-            for p in range(self.rows.starts[i], self.rows.starts[i + 1]):
-                w[self.rows.columns[p]] += misfit * self.rows.values[p]
-                terms[self.rows.columns[p]] += size * fabs(self.rows.values[p])
+            add_row(&self.rows, i, misfit, size, w, terms)
 
     cdef double curvature(
         self, const double* step, double* w, double* terms, double* noise
@@ -169,7 +147,7 @@ cdef class NormalSystem(BoxSystem):
         cdef int i
         noise[0] = 0
         for i in range(self.rows.count):
-            _row_product(&self.rows, i, step, &image, &size)
+            row_product(&self.rows, i, step, &image, &size)
             total += image * image
             noise[0] += DBL_EPSILON * size * (fabs(image) + DBL_EPSILON * size)
         return total

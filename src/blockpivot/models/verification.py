@@ -7,9 +7,9 @@ import numpy as np
 from blockpivot.models.conditions import crossed_bound, dual_error, measure
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
+from blockpivot.models.row_system import RowSystem
 from blockpivot.models.rows import (
     CERTIFICATE_TOLERANCE,
-    RowConditions,
     is_negative,
     product_with_terms,
     proves_rows_infeasible,
@@ -58,8 +58,8 @@ def is_solution_with_rows(
         return False
     if np.shape(row_duals) != problem.row_lb.shape:
         return False
-    conditions = RowConditions(problem)
-    gradient, terms = conditions.gradient(x, row_duals)
+    conditions = RowSystem(problem)
+    gradient, terms = (each[: len(x)] for each in conditions.at(x, row_duals))
     unearned = ((bound_duals > 0) & (x > problem.lb)) | ((bound_duals < 0) & (x < problem.ub))
     return (
         conditions.measure(x, row_duals, tol)[0]
@@ -105,8 +105,8 @@ def proves_unbounded(
     if not recedes(ray, problem.lb, problem.ub):
         return False
     if len(problem.row_lb):
-        conditions = RowConditions(problem)
-        drift, terms = conditions.activity(ray)
+        conditions = RowSystem(problem)
+        drift, terms = product_with_terms(problem.A, ray)
         drift[abs(drift) <= CERTIFICATE_TOLERANCE * terms] = 0
         if conditions.infeasibility(start) > tol or not recedes(
             drift, problem.row_lb, problem.row_ub

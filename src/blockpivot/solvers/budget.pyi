@@ -1,6 +1,10 @@
 from collections.abc import Callable
+from contextvars import ContextVar
+from threading import Event
 
 from blockpivot.models.status import Status
+
+cancellation: ContextVar[Event | None]
 
 class Budget:
     iterations: int

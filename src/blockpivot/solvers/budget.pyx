@@ -1,5 +1,7 @@
 """The limits of one solve, shared by every method that works on it."""
 
+from contextvars import ContextVar
+
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport LLONG_MAX
@@ -21,6 +23,9 @@ cdef extern from * nogil:
     }
     """
     double seconds "bp_seconds" ()
+
+# Ctrl-C reaches the main thread only. Another one stops when the Event that it holds here is set.
+cancellation = ContextVar("cancellation", default=None)
 
 cdef double SIGNAL_INTERVAL = 0.05
 cdef double REPORT_INTERVAL = 1.0
@@ -104,6 +109,9 @@ cdef class Budget:
                 try:
                     PyErr_CheckSignals()
                 except KeyboardInterrupt:
+                    return self._end(Status.INTERRUPTED)
+                abandoned = cancellation.get()
+                if abandoned is not None and abandoned.is_set():
                     return self._end(Status.INTERRUPTED)
         return False
 

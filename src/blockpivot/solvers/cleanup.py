@@ -12,7 +12,7 @@ import numpy as np
 from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import LCP, QP
-from blockpivot.models.rows import RowConditions
+from blockpivot.models.row_system import RowSystem
 from blockpivot.models.verification import proves_infeasible, proves_unbounded, system_of
 
 _DUST_LEVELS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7)
@@ -30,7 +30,7 @@ def clean_point(problem: LCP, x: Vector, tol: float) -> Vector | None:
 
 def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, Vector] | None:
     """Return the point and row duals without dust, if they then meet the optimality conditions."""
-    conditions = RowConditions(problem)
+    conditions = RowSystem(problem)
     x, y = np.clip(x, problem.lb, problem.ub), _with_allowed_signs(problem, y)
     columns, rows = _sizes(problem.A, 0), _sizes(problem.A, 1)
     points = _candidates(x, _anchor(problem, x), columns, np.ones_like(x))

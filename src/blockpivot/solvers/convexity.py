@@ -9,6 +9,7 @@ from blockpivot.models.scans import is_diagonally_dominant
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.free_block import FreeBlock
+from blockpivot.solvers.linalg.ordering import Ordering
 
 # Scaled to a unit diagonal, a computed semidefinite matrix has eigenvalues down to about this.
 _ROUNDING = 1e-11
@@ -17,10 +18,15 @@ _ROUNDING = 1e-11
 class Convexity:
     """Whether a problem is convex, or an LCP monotone: found out once, when first asked."""
 
-    __slots__ = ("_known", "_problem")
+    __slots__ = ("_known", "_ordering", "_problem")
 
-    def __init__(self, problem: Problem, known: bool | None = None) -> None:
-        self._problem, self._known = problem, known
+    def __init__(
+        self, problem: Problem, known: bool | None = None, ordering: Ordering | None = None
+    ) -> None:
+        self._problem, self._known, self._ordering = problem, known, ordering
+
+    def is_proved(self) -> bool:
+        return bool(self._known)
 
     def holds(self, block: FreeBlock | None = None) -> bool:
         if self._known is None:
@@ -28,11 +34,13 @@ class Convexity:
             if isinstance(p, LCP):
                 self._known = is_convex(QP(p.M + p.M.T, p.q, lb=p.lb, ub=p.ub))
             else:
-                self._known = not isinstance(p, QP) or is_convex(p, block)
+                self._known = not isinstance(p, QP) or is_convex(p, block, self._ordering)
         return self._known
 
 
-def is_convex(problem: QP, block: FreeBlock | None = None) -> bool:
+def is_convex(
+    problem: QP, block: FreeBlock | None = None, ordering: Ordering | None = None
+) -> bool:
     """Tell whether P is positive semidefinite, to rounding, on the variables that can move.
 
     `block` is a factorization of P whose ordering and factors can be reused.
@@ -49,7 +57,7 @@ def is_convex(problem: QP, block: FreeBlock | None = None) -> bool:
     if flat.any() and (abs(P) @ movable.astype(float))[flat].any():
         return False
     shifted = BoxSystem(_with_diagonal_raised(P), problem.q, problem.lb, problem.ub)
-    return _has_all_pivots(free_block(shifted, True), movable & ~flat)
+    return _has_all_pivots(free_block(shifted, True, ordering), movable & ~flat)
 
 
 def _has_all_pivots(block: FreeBlock, wanted: np.ndarray) -> bool:

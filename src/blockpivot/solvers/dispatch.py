@@ -31,6 +31,9 @@ def run(problem: Problem, settings: Settings) -> Result:
         job.start = _starting_point(problem, settings.warm_start)
         job.row_duals = _starting_duals(problem, settings.warm_start)
     method = _chosen(job, settings)
+    if workspace := settings.workspace:
+        # A method chosen by name takes its own path, and not one from an old solution.
+        workspace.prepare(job, warm=settings.method == "auto")
     if not len(problem.lb):
         method = Method(_claims_without_variables)
     if settings.log:
@@ -41,7 +44,10 @@ def run(problem: Problem, settings: Settings) -> Result:
     elif isinstance(problem, LeastSquares) and problem.d.ndim == 2:
         result = _run_columns(job, method)
     else:
-        result = judge(job, method.claims)
+        is_auto = method is METHODS["auto"]
+        result = judge(job, workspace.claims if workspace and is_auto else method.claims)
+    if workspace:
+        workspace.remember(job, result)
 
     if settings.log:
         settings.log(
@@ -79,7 +85,7 @@ def _claims_without_variables(job: Job) -> Iterator[Outcome]:
 def _run_columns(job: Job, method: Method) -> Result:
     """Solve for each column of d on one factorization, and report the first that falls short."""
     problem, start, budget = job.problem, job.start, job.budget
-    job.design = Design(problem.C)
+    job.design = job.design or Design(problem.C)
     shape = (len(problem.lb), problem.d.shape[1])
     x, duals = np.full(shape, np.nan), np.full(shape, np.nan)
     message = "The optimality conditions hold for every column."

@@ -11,7 +11,7 @@ from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
-from blockpivot.models.rows import RowConditions
+from blockpivot.models.row_system import RowSystem
 from blockpivot.models.status import Status
 from blockpivot.models.verification import (
     has_rows,
@@ -49,7 +49,7 @@ def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
     """Return the first claim that verifies, or else the best point with the reason for stopping."""
     problem, budget = job.problem, job.budget
     check = _checker(problem, job.tol)
-    best = np.clip(0.0, problem.lb, problem.ub), _row_duals(problem, None)
+    best = None
     least_error, near_miss = inf, False
     name, message = "", ""
     try:
@@ -75,7 +75,7 @@ def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
     result = without_point(
         job, status, (status == Status.FAILED and message) or _MESSAGES[status], name
     )
-    x, y = best
+    x, y = best or (np.clip(0.0, problem.lb, problem.ub), _row_duals(problem, None))
     _, result.residuals, result.bound_duals = check(x, y)
     result.x, result.objective, result.row_duals = x, objective_at(problem, x), y
     return result
@@ -85,7 +85,7 @@ def _checker(
     problem: Problem, tol: float
 ) -> Callable[[Vector, Vector], tuple[bool, dict[str, float], Vector]]:
     if has_rows(problem):
-        return partial(RowConditions(problem).measure, tol=tol)
+        return partial(RowSystem(problem).measure, tol=tol)
     system = system_of(problem)
     return lambda x, y: measure(system, np.ascontiguousarray(x), tol)
 

@@ -88,13 +88,15 @@ def certificate_claims(problem: QP, tol: float, budget: Budget) -> Iterator[Outc
     def cone(limits: Vector) -> Vector:
         return np.where(np.isinf(limits), limits, 0.0)
 
-    # The ray is an unbounded direction of the LP that keeps Px where it is.
-    P = sp.csr_array(problem.P)
-    P = P[np.diff(P.indptr) > 0]
+    # The ray is an unbounded direction of the LP that keeps Px where it is. A fixed variable only
+    # adds to the costs of the others.
+    P, fixed = sp.csr_array(problem.P), problem.lb == problem.ub
+    costs = problem.q + P @ np.where(fixed, problem.lb, 0.0)
+    P = P[(np.diff(P.indptr) > 0) & ~fixed]
     flat = np.zeros(P.shape[0])
     directions = QP(
         sp.csr_array(problem.P.shape),
-        problem.q,
+        costs,
         A=sp.vstack([sp.csr_array(problem.A), P]),
         row_lb=np.append(cone(problem.row_lb), flat),
         row_ub=np.append(cone(problem.row_ub), flat),

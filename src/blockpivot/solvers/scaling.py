@@ -32,11 +32,12 @@ class Scaling:
     rows: Vector
     objective: float
 
-    def apply(self, problem: QP) -> QP:
+    def apply(self, problem: QP, like: QP | None = None) -> QP:
+        """`like` is a scaled problem that had the same matrices."""
         return QP._of_checked(
-            scaled(problem.P, self.objective * self.columns, self.columns),
+            like.P if like else scaled(problem.P, self.objective * self.columns, self.columns),
             self.objective * self.columns * problem.q,
-            scaled(problem.A, self.rows, self.columns),
+            like.A if like else scaled(problem.A, self.rows, self.columns),
             self.rows * problem.row_lb,
             self.rows * problem.row_ub,
             problem.lb / self.columns,

@@ -13,6 +13,7 @@ from blockpivot.models.result import Result
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.catalogue import NAMED
 from blockpivot.solvers.methods import METHODS, OTHER_METHODS
+from blockpivot.solvers.workspace import Workspace
 
 
 @dataclass(frozen=True, kw_only=True, slots=True, eq=False)
@@ -30,6 +31,7 @@ class Settings:
     tol_given: bool = field(default=False, metadata={"internal": True})
     convex: bool | None = field(default=None, metadata={"internal": True})
     """Set by a caller that has already proved the objective convex."""
+    workspace: Workspace | None = field(default=None, metadata={"internal": True})
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, str) or self.method not in (

@@ -102,7 +102,7 @@ def test_output_only_when_asked(capsys):
     problem, _ = fit()
     problem.solve(solver="BLOCKPIVOT")
     assert capsys.readouterr().out == ""
-    problem.solve(solver="BLOCKPIVOT", verbose=True, bibtex=True)
+    problem.solve(solver="BLOCKPIVOT", verbose=True, bibtex=True, warm_start=False)
     printed = capsys.readouterr().out
     assert "20 rows became bounds and 30 defined a variable" in printed
     assert "on CVXPY's data: optimal" in printed
@@ -126,15 +126,13 @@ def test_warm_start_is_shared_by_both_spellings_and_can_be_turned_off(starts, as
     target = cp.Parameter(30, value=D)
     problem, x = fit(target)
     problem.solve(solver="BLOCKPIVOT")
-    first = x.value.copy()
     x.value[:] = np.nan
-    target.value = -D
+    target.value = 1.01 * D
     problem.solve(method="blockpivot")
     assert_kkt(problem)
+    assert problem.solver_stats.num_iters == 1 and starts == [None]  # and no second presolve
     problem.solve(method="blockpivot", warm_start=False)
-    assert starts[0] is None
-    assert np.array_equal(starts[1], first)
-    assert starts[2] is None
+    assert starts == [None, None]
 
 
 def test_warm_start_follows_a_moving_bound(starts):
@@ -142,7 +140,7 @@ def test_warm_start_follows_a_moving_bound(starts):
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [3, -3])), [x >= low])
     for low.value in (0.0, -1.0, -np.inf):
-        problem.solve(solver="BLOCKPIVOT")
+        problem.solve(solver="BLOCKPIVOT", blockpivot_method="block_pivoting")
     assert starts[1] == pytest.approx([3, -1])
     assert x.value == pytest.approx([3, -3])
 

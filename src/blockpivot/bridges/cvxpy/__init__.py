@@ -7,9 +7,10 @@ CVXPY's choice of a default solver is not affected.
 """
 
 from blockpivot.bridges.cvxpy.bilevel import BilevelProblem
+from blockpivot.bridges.cvxpy.parametric import sensitivity, solution_path
 from blockpivot.bridges.cvxpy.solver import register as _register
 from blockpivot.bridges.cvxpy.structures import energy_model, limit_model
 
-__all__ = ["BilevelProblem", "energy_model", "limit_model"]
+__all__ = ["BilevelProblem", "energy_model", "limit_model", "sensitivity", "solution_path"]
 
 _register()

@@ -1,6 +1,8 @@
 """Read CVXPY's compiled problem into a program, or say which of its data are not numbers."""
 
+from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,18 +10,42 @@ from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.layout import Layout
 from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows, quote
+from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_vector
 from blockpivot.models.inputs import INFINITE_BOUND, Matrix, Vector
 from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import row_of_each_entry
 
 
+@dataclass(slots=True)
+class _LastRead:
+    entries: Vector
+    program: Program
+    tensors: Tensors | None = None
+
+
+_last_reads: WeakKeyDictionary[Any, _LastRead] = WeakKeyDictionary()
+
+
 def read_program(compiled: Any) -> tuple[Program, float]:
     """Return the program at the Parameters' present values, and the objective's constant.
 
     The program shares no array with CVXPY's cache. Its rows are those of the compiled
-    constraints, equalities first.
+    constraints, equalities first. If no Parameter in a matrix has changed, it has the very
+    matrices of the last one.
     """
+    entries, last = parameter_vector(compiled), _last_reads.get(compiled)
+    if last:
+        last.tensors = tensors = last.tensors or Tensors(compiled)
+        if np.array_equal(entries[tensors.in_matrices], last.entries[tensors.in_matrices]):
+            vectors, offset = tensors.vectors(entries)
+            return replace(last.program, **vectors), offset
+    program, offset = _read_whole(compiled)
+    _last_reads[compiled] = _LastRead(entries, program, last.tensors if last else None)
+    return program, offset
+
+
+def _read_whole(compiled: Any) -> tuple[Program, float]:
     if compiled.P is None:
         raise SolverError("BLOCKPIVOT needs the quadratic objective; leave out use_quad_obj=False.")
     P, q, offset, A, constants = compiled.apply_parameters(quad_obj=True)

@@ -19,7 +19,7 @@ from blockpivot.bridges.cvxpy.options import read_settings
 from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
 from blockpivot.bridges.cvxpy.user_model import find_model, note_problem
 from blockpivot.bridges.cvxpy.writing import write_solution
-from blockpivot.solvers.presolve.pipeline import solve_program
+from blockpivot.solvers.presolve.series import Series
 
 
 class BlockPivot(Identity, QpSolver):
@@ -70,10 +70,11 @@ class BlockPivot(Identity, QpSolver):
         require_numbers(program, offset, layout)
 
         began = perf_counter()
-        answer = solve_program(program, settings, cache.get(NAME) if warm_start else None)
+        series = cache.pop(NAME, None) if warm_start else None  # no two threads share it
+        series = series or Series()
+        answer = series.solve(program, settings)
+        cache[NAME] = series
         solution = write_solution(answer, program, offset, layout, perf_counter() - began)
-        if answer.restart is not None:
-            cache[NAME] = answer.restart
         if settings.log:
             message = solution.attr[keys.EXTRA_STATS]["message"]
             settings.log(f"on CVXPY's data: {answer.status}. {message}")

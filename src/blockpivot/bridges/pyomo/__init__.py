@@ -4,10 +4,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory as _SolverFactory
 
 from blockpivot.bridges.pyomo import legacy as _legacy
 from blockpivot.bridges.pyomo import solver as _solver
+from blockpivot.bridges.pyomo.parametric import sensitivity, solution_path
 from blockpivot.bridges.pyomo.structures import complementarity_model
 from blockpivot.bridges.pyomo.submodel import SubModel
 
-__all__ = ["SubModel", "complementarity_model"]
+__all__ = ["SubModel", "complementarity_model", "sensitivity", "solution_path"]
 
 _SolverFactory.register(_solver.NAME, doc="Complementarity problems, LPs, QPs and NLPs")(
     _solver.Solver, _legacy.LegacySolver

@@ -69,7 +69,7 @@ class _Attempts:
         start, last = np.zeros(len(self._system.owners)), self._runs[-1].x
         assert last is not None
         start[: len(last)] = last
-        self._settings = replace(self._settings, warm_start=start)
+        self._settings = replace(self._settings, warm_start=start, workspace=None)
         if self._settings.log:
             self._settings.log("Solving again, with the bounds and the other conditions imposed.")
 

@@ -34,7 +34,7 @@ from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.features import Feature, Features
 from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
-from blockpivot.bridges.pyomo.terms import number_variables, take_linear
+from blockpivot.bridges.pyomo.terms import Inputs, number_variables, take_linear
 
 
 class NotAffineError(Exception):
@@ -92,7 +92,9 @@ class RowReader:
         self._coefficients: list[float] = []
         self._ends = [0]
         self._owners: list[Any] = []
-        self._named: dict[int, list[tuple[Any, float]]] = {}
+        self.inputs = Inputs(evaluate)
+        self._input_ends = [0]
+        self._named: dict[int, tuple[list[tuple[Any, float]], list[tuple[Any, Any]]]] = {}
         self._visitor: Any = None
         self._owner: Any = None
 
@@ -117,6 +119,7 @@ class RowReader:
                     raise NotAffineError from None
                 self._extend(linear, 1.0)
         self._ends.append(len(self._variables))
+        self._input_ends.append(len(self.inputs.seen))
         self._owners.append(owner)
         return len(self._owners) - 1
 
@@ -126,6 +129,7 @@ class RowReader:
         self._variables += variables
         self._coefficients += [1.0] * count
         self._ends += range(start + 1, start + count + 1)
+        self._input_ends += [len(self.inputs.seen)] * count
         self._owners += [owner] * count
         return np.arange(first, first + count)
 
@@ -136,6 +140,7 @@ class RowReader:
 
         Raises NotAffineError if there are others.
         """
+        self.inputs.distrust()
         if self._visitor is None:
             recorder = OrderedVarRecorder({}, {}, SortComponents.UNSORTED)
             self._visitor = QuadraticRepnVisitor({}, var_recorder=recorder)
@@ -154,13 +159,50 @@ class RowReader:
         products = (form.quadratic or {}).items()
         return linear, [(known[i], known[j], _as_float(number)) for (i, j), number in products]
 
-    def finish(self) -> Table:
+    def stale_rows(self) -> Indices:
+        """Return the rows that were read from data which have changed since."""
+        return np.unique(np.searchsorted(self._input_ends, self.inputs.changed(), side="right") - 1)
+
+    def overwrite(self, rows: Indices, fresh: "RowReader") -> bool:
+        """Put all of another reader's rows in the place of some, if each has as many terms."""
+        if len(rows) != len(fresh._owners):
+            return False
+        runs = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1)
+        lists = (
+            (
+                self._ends,
+                fresh._ends,
+                [(self._variables, fresh._variables), (self._coefficients, fresh._coefficients)],
+            ),
+            (
+                self._input_ends,
+                fresh._input_ends,
+                [
+                    (self.inputs.sources, fresh.inputs.sources),
+                    (self.inputs.seen, fresh.inputs.seen),
+                ],
+            ),
+        )
+        for ends, new_ends, columns in lists:
+            if not np.array_equal(np.diff(ends)[rows], np.diff(new_ends)):
+                return False
+            for run in filter(len, runs):
+                place = slice(ends[rows[run[0]]], ends[rows[run[-1]] + 1])
+                for old, new in columns:
+                    old[place] = new[new_ends[run[0]] : new_ends[run[-1] + 1]]
+        return True
+
+    def finish(self, leading: list[Any] | None = None) -> Table:
+        """`leading` variables get the first columns, in that order."""
         graph = self._graph
         if graph is not None:
             inner = graph.variables + graph.fixed_variables
             self._extend([(each, 0.0) for each in [*inner, Feature(graph.zero())]], 1.0)
             self.add_row(None, 0.0)
-        found, mentions = number_variables(self._variables)
+        found, mentions = number_variables(
+            leading + self._variables if leading else self._variables
+        )
+        mentions = mentions[len(leading or ()) :]
         if graph is not None:
             order = np.argsort([each.__class__ is Feature for each in found], kind="stable")
             found, mentions = [found[k] for k in order], np.append(order.argsort(), -1)[mentions]
@@ -217,14 +259,14 @@ class RowReader:
         kind = node.__class__
         variables, coefficients = self._variables, self._coefficients
         if kind is LinearExpression or kind is SumExpression:
-            for term in take_linear(node, scale, variables, coefficients, evaluate):
+            for term in take_linear(node, scale, variables, coefficients, self.inputs):
                 self._walk(term, scale)
         elif kind is VarData:
             variables.append(node)
             coefficients.append(scale)
         elif kind in native_types or not node.is_potentially_variable():
             variables.append(None)
-            coefficients.append(scale * evaluate(node))
+            coefficients.append(scale * self.inputs.number(node))
         elif kind is MonomialTermExpression or kind is ProductExpression:
             left, right = node.args
             if is_data(left) or (not is_data(right) and _is_constant(left)):
@@ -251,26 +293,36 @@ class RowReader:
         if scale:
             self._walk(node, scale)
         else:
+            self.inputs.distrust()
             self._extend(_mentions(node), 1.0)
 
     def _factor(self, node: Any) -> float:
-        if not is_data(node):
-            self._extend(_mentions(node), 1.0)
+        if is_data(node):
+            return self.inputs.number(node)
+        self.inputs.distrust()
+        self._extend(_mentions(node), 1.0)
         return evaluate(node)
 
     def _named_terms(self, node: Any) -> list[tuple[Any, float]]:
         """Return a named Expression's terms, merged so that nesting does not multiply them."""
+        sources, seen = self.inputs.sources, self.inputs.seen
         if id(node) not in self._named:
-            start = len(self._variables)
-            self._walk(node.expr, 1.0)
+            start, first = len(self._variables), len(seen)
+            self._walk(self.inputs.body(node), 1.0)
+            used = {id(each[0]): each for each in zip(sources[first:], seen[first:], strict=True)}
+            del sources[first:], seen[first:]
             merged: dict[int, tuple[Any, float]] = {}
             terms = zip(self._variables[start:], self._coefficients[start:], strict=True)
             for variable, coefficient in terms:
                 earlier = merged.get(id(variable))
                 merged[id(variable)] = variable, coefficient + (earlier[1] if earlier else 0.0)
             del self._variables[start:], self._coefficients[start:]
-            self._named[id(node)] = list(merged.values())
-        return self._named[id(node)]
+            self._named[id(node)] = list(merged.values()), list(used.values())
+        own_terms, inputs = self._named[id(node)]
+        for source, was in inputs:
+            sources.append(source)
+            seen.append(was)
+        return own_terms
 
     def _extend(self, terms: list[tuple[Any, float]], scale: float) -> None:
         for variable, coefficient in terms:

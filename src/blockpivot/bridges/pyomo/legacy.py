@@ -26,7 +26,7 @@ from pyomo.opt import (
 from blockpivot.bridges.pyomo.answer import SOLVED, SUFFIXES, Answer, import_suffixes
 from blockpivot.bridges.pyomo.options import make_request, parse_options
 from blockpivot.bridges.pyomo.solver import NAME, VERSION, logger
-from blockpivot.bridges.pyomo.solving import solve_model
+from blockpivot.bridges.pyomo.solving import Memory
 from blockpivot.models.status import Status
 
 _Entries: TypeAlias = dict[str, dict[int, tuple[Any, dict[str, float]]]]
@@ -66,6 +66,7 @@ class LegacySolver(OptSolver):
         self._capabilities.linear = self._capabilities.quadratic_objective = True
         self._capabilities.quadratic_constraint = True
         self.set_options(options)
+        self._memory = Memory()
 
     def available(self, exception_flag: bool = True) -> bool:
         return True
@@ -116,7 +117,7 @@ class LegacySolver(OptSolver):
             streams = TextIO_or_Logger(tee)
             if logfile is not None:
                 streams.append(stack.enter_context(open(logfile, "w", encoding="utf-8")))
-            answer = solve_model(model, make_request(merged, streams, timelimit, warmstart))
+            answer = self._memory.solve(model, make_request(merged, streams, timelimit, warmstart))
 
         results = _results(model, answer)
         wanted.update(suffix.local_name for suffix in import_suffixes(model))

@@ -18,12 +18,11 @@ from pyomo.core.expr import (
 from blockpivot.bridges.pyomo.expressions import (
     NotAffineError,
     RowReader,
-    evaluate,
     is_data,
     not_finite,
 )
-from blockpivot.bridges.pyomo.rows import AffineRows, Mask
-from blockpivot.bridges.pyomo.terms import take_products
+from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
+from blockpivot.bridges.pyomo.terms import Inputs, take_products
 from blockpivot.models.inputs import Matrix, Vector
 
 
@@ -81,6 +80,12 @@ class ObjectiveReader:
         self._left = np.concatenate([reader.add_terms(objective, self._firsts), rows[:, 0]])
         self._right = np.concatenate([reader.add_terms(objective, self._seconds), rows[:, 1]])
         self._all_weights = np.concatenate([self._weights, products[:, 2]])
+        # A last row holds the inputs of the weights that came after all others.
+        self.rows = np.arange(self._one, reader.add_row(objective, 0.0) + 1)
+
+    def move_to(self, rows: Indices) -> None:
+        shift = rows[0] - self.rows[0]
+        self._left, self._right, self.rows = self._left + shift, self._right + shift, rows
 
     def finish(self, rows: AffineRows) -> Quadratic:
         if not np.isfinite(self._all_weights).all():
@@ -91,24 +96,24 @@ class ObjectiveReader:
         return Quadratic(self._all_weights, left, right, (self._left == self._right) | same_term)
 
     def _read(self, expression: Any) -> None:
-        pending = [(expression, 1.0)]
+        pending, inputs = [(expression, 1.0)], self._reader.inputs
         while pending:
             node, weight = pending.pop()
             if node.__class__ is SumExpression:
                 others = take_products(
-                    node, weight, self._firsts, self._seconds, self._weights, evaluate, is_data
+                    node, weight, self._firsts, self._seconds, self._weights, inputs, is_data
                 )
                 pending += [(term, weight) for term in reversed(others)]
             elif not weight:  # a Param that is zero may switch off a nonlinear term
                 self._reader.add_row(self._objective, ProductExpression((0, node)))
-            elif inner := _unwrap(node):
+            elif inner := _unwrap(node, inputs):
                 pending.append((inner[0], weight * inner[1]))
             else:
                 self._add_term(node, weight)
 
     def _add_term(self, node: Any, weight: float) -> None:
         owner, add_row = self._objective, self._reader.add_row
-        kind = node.__class__
+        kind, evaluate = node.__class__, self._reader.inputs.number
         try:
             if kind is PowExpression and is_data(node.args[1]) and evaluate(node.args[1]) == 2:
                 left = right = add_row(owner, node.args[0])
@@ -131,9 +136,9 @@ class ObjectiveReader:
             self._weights.append(weight * coefficient)
 
 
-def _unwrap(node: Any) -> tuple[Any, float] | None:
+def _unwrap(node: Any, inputs: Inputs) -> tuple[Any, float] | None:
     """Return what a name, a sign or a constant factor is wrapped round, and the factor."""
-    kind = node.__class__
+    kind, evaluate = node.__class__, inputs.number
     if kind is PowExpression or kind is LinearExpression or is_data(node):
         return None
     if kind is ProductExpression:
@@ -145,7 +150,7 @@ def _unwrap(node: Any) -> tuple[Any, float] | None:
         return node.args[0], -1.0
     if kind is DivisionExpression and is_data(node.args[1]):
         return node.args[0], 1 / (evaluate(node.args[1]) or nan)
-    return (node.expr, 1.0) if node.is_named_expression_type() else None
+    return (inputs.body(node), 1.0) if node.is_named_expression_type() else None
 
 
 def _is_zero(rows: AffineRows) -> Mask:

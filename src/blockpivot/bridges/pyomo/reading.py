@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf, nan
+from operator import is_not
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,29 @@ class ModelData:
         return [components[number] for number in numbers]
 
 
+class ModelReader:
+    """Reads a model again and again. After the first time it walks only the expressions that were
+    replaced, or that hold data which have changed."""
+
+    def __init__(self) -> None:
+        self._last: _Reading | None = None
+
+    def read(self, model: Any, leading: list[Any] | None = None) -> ModelData:
+        """`leading` variables get the first columns, in that order."""
+        found, reading, self._last = _active_components(model), self._last, None
+        followers = [(block, _follower_components(block)) for block in found[SubModel]]
+        try:
+            if followers or not (reading and reading.refresh(found)):
+                reading = _Reading(found, followers, RowReader())
+        except NotAffineError:
+            return _Reading(found, followers, RowReader(nonlinear=True)).data(leading)
+        assert reading is not None
+        self._last = None if followers else reading
+        return reading.data(leading)
+
+
 def read_model(model: Any) -> ModelData:
-    found = _active_components(model)
-    followers = [(block, _follower_components(block)) for block in found[SubModel]]
-    try:
-        return _read(found, followers, RowReader())
-    except NotAffineError:
-        return _read(found, followers, RowReader(nonlinear=True))
+    return ModelReader().read(model)
 
 
 def _only_objective(found: _Components) -> Any:
@@ -111,36 +128,80 @@ def _follower_components(block: Any) -> _Components:
     return found
 
 
-def _read(
-    found: _Components, followers: list[tuple[Any, _Components]], reader: RowReader
-) -> ModelData:
-    objective, constraints, levels = _only_objective(found), list(found[Constraint]), []
-    for block, own in followers:
-        rows, aim = len(constraints) + np.arange(len(own[Constraint])), _only_objective(own)
-        levels.append((block, rows, ObjectiveReader(aim, reader), int(aim.sense)))
-        constraints += own[Constraint]
-    pair_reader = PairReader(found[Complementarity], reader)
-    objective_reader = ObjectiveReader(objective, reader)
-    range_reader = RangeReader(constraints, reader)
-    table = reader.finish()
+class _Reading:
+    """The terms of a model's components, and the expressions that they were read from."""
 
-    pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
-    side_rows = pair_reader.rows
-    return ModelData(
-        variables=_read_variables(table.variables, table.features),
-        fixed_variables=_read_variables(table.fixed_variables),
-        constraint_components=constraints,
-        constraints=range_reader.ranges(table.rows),
-        pair_components=found[Complementarity],
-        pairs=pair_reader.pairs(table.rows),
-        pair_is_equality=pair_reader.is_equality,
-        pair_is_pinned=pinned_rows[side_rows] | pinned_rows[side_rows + 1],
-        objective_component=objective,
-        objective=objective_reader.finish(table.rows),
-        sense=1 if objective is None else int(objective.sense),
-        features=table.features,
-        followers=[Level(b, rows, aim.finish(table.rows), sense) for b, rows, aim, sense in levels],
+    def __init__(
+        self, found: _Components, followers: list[tuple[Any, _Components]], reader: RowReader
+    ) -> None:
+        self._found, self._reader, self._levels = found, reader, []
+        self._objective, self._constraints = _only_objective(found), list(found[Constraint])
+        for block, own in followers:
+            rows = len(self._constraints) + np.arange(len(own[Constraint]))
+            aim = _only_objective(own)
+            self._levels.append((block, rows, ObjectiveReader(aim, reader), int(aim.sense)))
+            self._constraints += own[Constraint]
+        self._pairs = PairReader(found[Complementarity], reader)
+        self._terms = ObjectiveReader(self._objective, reader)
+        self._ranges = RangeReader(self._constraints, reader)
+        self._expressions = _expressions_of(found)
+
+    def refresh(self, found: _Components) -> bool:
+        """Bring the terms up to date. If that returns False or raises, they are spoilt."""
+        for kind, components in found.items():
+            if (
+                len(components) != len(self._found[kind])
+                or _replaced(components, self._found[kind]).any()
+            ):
+                return False
+        expressions, stale = _expressions_of(found), self._reader.stale_rows()
+        new_pairs, new_objective, new_ranges = map(_replaced, expressions, self._expressions)
+        self._expressions, sides = expressions, self._pairs.rows
+        pairs = np.flatnonzero(new_pairs | np.isin(sides, stale) | np.isin(sides + 1, stale))
+        ranges = np.flatnonzero(new_ranges | np.isin(self._ranges.rows, stale))
+
+        fresh, rows = RowReader(), [np.column_stack([sides[pairs], sides[pairs] + 1]).ravel()]
+        self._pairs.overwrite(pairs, PairReader([found[Complementarity][k] for k in pairs], fresh))
+        if new_objective.any() or np.isin(stale, self._terms.rows).any():
+            rows.append(self._terms.rows)
+            self._terms = ObjectiveReader(self._objective, fresh)
+            self._terms.move_to(rows[-1])
+        self._ranges.overwrite(ranges, RangeReader([self._constraints[k] for k in ranges], fresh))
+        return self._reader.overwrite(np.concatenate([*rows, self._ranges.rows[ranges]]), fresh)
+
+    def data(self, leading: list[Any] | None) -> ModelData:
+        table, objective, sides = self._reader.finish(leading), self._objective, self._pairs.rows
+        pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
+        return ModelData(
+            variables=_read_variables(table.variables, table.features),
+            fixed_variables=_read_variables(table.fixed_variables),
+            constraint_components=self._constraints,
+            constraints=self._ranges.ranges(table.rows),
+            pair_components=self._found[Complementarity],
+            pairs=self._pairs.pairs(table.rows),
+            pair_is_equality=self._pairs.is_equality,
+            pair_is_pinned=pinned_rows[sides] | pinned_rows[sides + 1],
+            objective_component=objective,
+            objective=self._terms.finish(table.rows),
+            sense=1 if objective is None else int(objective.sense),
+            features=table.features,
+            followers=[
+                Level(block, rows, aim.finish(table.rows), sense)
+                for block, rows, aim, sense in self._levels
+            ],
+        )
+
+
+def _expressions_of(found: _Components) -> tuple[list[Any], ...]:
+    return (
+        [None if pair._decl else getattr(pair, "_args", None) for pair in found[Complementarity]],
+        [objective.expr for objective in found[Objective]],
+        [constraint.expr for constraint in found[Constraint]],
     )
+
+
+def _replaced(new: list[Any], old: list[Any]) -> Mask:
+    return np.fromiter(map(is_not, new, old), bool, len(new))
 
 
 def _active_components(model: Any) -> _Components:

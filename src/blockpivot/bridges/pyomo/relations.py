@@ -9,8 +9,9 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.core.expr.boolean_value import BooleanValue
 
 from blockpivot.bridges.pyomo.errors import ModelError
-from blockpivot.bridges.pyomo.expressions import RowReader, evaluate, is_data
+from blockpivot.bridges.pyomo.expressions import RowReader, is_data
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.terms import Inputs
 from blockpivot.models.inputs import INFINITE_BOUND
 
 _Relation: TypeAlias = tuple[float, Any, Any, float]
@@ -34,13 +35,18 @@ class RangeReader:
             self._read(constraint, reader)
 
     def _read(self, constraint: Any, reader: RowReader) -> None:
-        lower, plus, minus, upper = _split(constraint, constraint.expr)
+        lower, plus, minus, upper = _split(constraint, constraint.expr, reader.inputs)
         self._rows.append(reader.add_row(constraint, plus, minus))
         self._limits += lower, upper
 
     @property
     def rows(self) -> Indices:
         return np.array(self._rows, dtype=np.intp)
+
+    def overwrite(self, places: Indices, fresh: "RangeReader") -> None:
+        """Take the limits of some components from a reader of those alone."""
+        for k, place in enumerate(places):
+            self._limits[2 * place : 2 * place + 2] = fresh._limits[2 * k : 2 * k + 2]
 
     def ranges(self, rows: AffineRows) -> Ranges:
         lower, upper = np.array(self._limits, dtype=float).reshape(-1, 2).T
@@ -55,6 +61,14 @@ class PairReader(RangeReader):
         self._equalities: list[int] = []
         super().__init__(pairs, reader)
 
+    def overwrite(self, places: Indices, fresh: RangeReader) -> None:
+        assert isinstance(fresh, PairReader)
+        super().overwrite(places, fresh)
+        self._equalities = [
+            *np.setdiff1d(self._equalities, places).astype(int),
+            *places[fresh._equalities],
+        ]
+
     def pairs(self, rows: AffineRows) -> Pairs:
         return Pairs(self.ranges(rows), rows[self.rows + 1])
 
@@ -68,20 +82,25 @@ class PairReader(RangeReader):
     def _read(self, pair: Any, reader: RowReader) -> None:
         first, second = _sides(pair)
         if first.__class__ is InequalityExpression and second.__class__ is InequalityExpression:
-            (lower, plus, minus, upper), function = self._of_inequalities(pair, first, second)
+            (lower, plus, minus, upper), function = self._of_inequalities(
+                pair, first, second, reader.inputs
+            )
         else:
             relation, bare = _relation_and_bare(pair, first, second)
             if relation.__class__ is EqualityExpression:
                 self._equalities.append(len(self._rows))
-            (lower, plus, minus, upper), function = _split(pair, relation), (bare, None)
+            (lower, plus, minus, upper), function = (
+                _split(pair, relation, reader.inputs),
+                (bare, None),
+            )
         self._rows.append(reader.add_row(pair, plus, minus))
         reader.add_row(pair, *function)
         self._limits += lower, upper
 
     def _of_inequalities(
-        self, pair: Any, first: Any, second: Any
+        self, pair: Any, first: Any, second: Any, inputs: Inputs
     ) -> tuple[_Relation, tuple[Any, Any]]:
-        side, other = _split(pair, first), _split(pair, second)
+        side, other = _split(pair, first, inputs), _split(pair, second, inputs)
         if _plainness(other) > _plainness(side):
             side, other, second = other, side, first
         lower, plus, minus, upper = side
@@ -107,13 +126,14 @@ def require_limits(components: list[Any], lower: Any, upper: Any) -> None:
         )
 
 
-def _split(owner: Any, relation: Any) -> _Relation:
+def _split(owner: Any, relation: Any, inputs: Inputs) -> _Relation:
     """Split a relation as Pyomo's `to_bounded_expression` does, which sets the signs of duals."""
     if relation.__class__ is RangedExpression:
         lower, body, upper = relation.args
         if any(relation.strict):
             raise _strict(owner)
-        return _range_limit(owner, lower, -inf), body, None, _range_limit(owner, upper, inf)
+        lower = _range_limit(owner, lower, -inf, inputs)
+        return lower, body, None, _range_limit(owner, upper, inf, inputs)
     if relation is None:
         raise ModelError(f"Constraint '{owner.name}' has no expression")
     left, right = relation.args
@@ -121,15 +141,15 @@ def _split(owner: Any, relation: Any) -> _Relation:
     if not equality and relation.strict:
         raise _strict(owner)
     if is_data(right):
-        limit = evaluate(right)
+        limit = inputs.number(right)
         return limit if equality else -inf, left, None, limit
     if is_data(left):
-        limit = evaluate(left)
+        limit = inputs.number(left)
         return limit, right, None, limit if equality else inf
     return 0.0 if equality else -inf, left, right, 0.0
 
 
-def _range_limit(owner: Any, limit: Any, absent: float) -> float:
+def _range_limit(owner: Any, limit: Any, absent: float, inputs: Inputs) -> float:
     if limit is None:
         return absent
     if not (is_data(limit) or limit.is_fixed()):
@@ -137,7 +157,9 @@ def _range_limit(owner: Any, limit: Any, absent: float) -> float:
             f"'{owner.name}' has a range whose limit, {limit}, is variable; "
             "write each limit as an inequality of its own"
         )
-    return evaluate(limit)
+    if not is_data(limit):
+        inputs.distrust()
+    return inputs.number(limit)
 
 
 def _plainness(relation: _Relation) -> int:

@@ -26,7 +26,7 @@ from pyomo.contrib.solver.common.util import (
 from blockpivot._version import __version__
 from blockpivot.bridges.pyomo.answer import SOLVED, Answer
 from blockpivot.bridges.pyomo.options import make_request
-from blockpivot.bridges.pyomo.solving import solve_model
+from blockpivot.bridges.pyomo.solving import Memory
 from blockpivot.models.status import Status
 
 NAME = "blockpivot"
@@ -56,6 +56,10 @@ class Solver(SolverBase):
         ConfigValue(False, Bool, "Guess the first active set from the variables' values."),
     )
 
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._memory = Memory()
+
     def available(self) -> Availability:
         return Availability.FullLicense
 
@@ -72,7 +76,7 @@ class Solver(SolverBase):
         timer = HierarchicalTimer() if config.timer is None else config.timer
         timer.start(NAME)
         try:
-            answer = solve_model(model, request)
+            answer = self._memory.solve(model, request)
         finally:
             timer.stop(NAME)
 

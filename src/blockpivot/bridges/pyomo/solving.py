@@ -18,27 +18,45 @@ from blockpivot.bridges.pyomo.load_factor import solve_load_factor
 from blockpivot.bridges.pyomo.nonlinear import solve_pairs, solve_program
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
-from blockpivot.bridges.pyomo.reading import ModelData, read_model
+from blockpivot.bridges.pyomo.reading import ModelData, ModelReader
 from blockpivot.bridges.pyomo.with_pairs import solve_with_pairs
 from blockpivot.models.status import Status
+from blockpivot.solvers.workspace import Workspace
 
 
-def solve_model(block: Any, request: Request) -> Answer:
+class Memory:
+    """What a solver keeps of the last model that it solved."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, tuple[Any, ModelReader, Workspace]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memory, ()
+
+    def solve(self, block: Any, request: Request) -> Answer:
+        # Taken out while in use, so that threads and errors leave nothing half done in it.
+        kept = self._kept.pop(id(block), None) or (block, ModelReader(), Workspace())
+        answer = solve_model(block, request, *kept[1:])
+        self._kept = {id(block): kept}
+        return answer
+
+
+def solve_model(block: Any, request: Request, reader: ModelReader, workspace: Workspace) -> Answer:
     StaleFlagManager.mark_all_as_stale()
     # Reading makes many short-lived objects, and each collection would scan the whole model.
     with PauseGC():
-        model = read_model(block)
+        model = reader.read(block)
     request.log.write(
         f"blockpivot {__version__}: {counted(model.variable_count, 'variable')}, "
         f"{counted(len(model.pair_components), 'pair')}, "
         f"{counted(len(model.constraint_components), 'constraint')}"
     )
-    answer = _solve(model, request)
+    answer = solve_data(model, request, workspace)
     request.log.write(f"{answer.status}: {answer.message}")
     return answer
 
 
-def _solve(model: ModelData, request: Request) -> Answer:
+def solve_data(model: ModelData, request: Request, workspace: Workspace) -> Answer:
     settings = request.settings
     optimises = bool(model.objective.varying.any())
     box = tightest_box(model, settings.tol)
@@ -54,7 +72,7 @@ def _solve(model: ModelData, request: Request) -> Answer:
     if model.features:
         solve = solve_pairs if model.pair_components else solve_program
         return solve(model, model.features, box, request)
-    start = None
+    start, settings = None, replace(settings, workspace=workspace)
     if request.warm_start:
         values = model.variables.current_values()
         start = box.nearest(np.where(np.isfinite(values), values, 0.0))

@@ -27,6 +27,8 @@ class SquareSystem:
     owners: Indices
     """The component behind each row, numbered as in `Conditions`; -1 for a bound."""
     slacks: Slacks | None
+    arrangement: tuple[Mask, Mask, Indices, Vector]
+    """The pairs reversed, those whose side is a variable, and the rows' order and signs."""
     functions: Matrix | None = None
     """In a nonlinear model, the rows over all of its columns and then the added variables."""
 
@@ -84,7 +86,14 @@ class SquareSystem:
 def formulate(conditions: Conditions, slopes: Matrix | None = None) -> SquareSystem:
     """A nonlinear model is arranged by the `slopes` of its columns at some point."""
     conditions, slacks = eliminate_slacks(conditions)
-    reverse, has_variable = _choose_variables(conditions.pairs)
+    return replace(with_every_variable(conditions, slopes=slopes), slacks=slacks)
+
+
+def with_every_variable(
+    conditions: Conditions, like: SquareSystem | None = None, slopes: Matrix | None = None
+) -> SquareSystem:
+    """Formulate without eliminating slacks; if `like` is given, arranged as that one is."""
+    reverse, has_variable = like.arrangement[:2] if like else _choose_variables(conditions.pairs)
     pairs, equalities = conditions.pairs.reversed(reverse), conditions.equalities
     n, paired = len(conditions.unknowns), len(pairs)
 
@@ -110,7 +119,7 @@ def formulate(conditions: Conditions, slopes: Matrix | None = None) -> SquareSys
     q = turn * np.concatenate([given.constant, np.zeros(len(lacking))])
     owners = np.concatenate([conditions.owners, conditions.owners[lacking]])
 
-    order, signs = arrange_equalities(M, paired)
+    order, signs = like.arrangement[2:] if like else arrange_equalities(M, paired)
     if paired < len(columns):
         M, q, owners = sp.diags_array(signs) @ M[order], signs * q[order], owners[order]
     unlimited = np.full(len(columns) - paired, np.inf)
@@ -118,7 +127,8 @@ def formulate(conditions: Conditions, slopes: Matrix | None = None) -> SquareSys
     lb, ub = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
     problem = LCP(M, q, lb=lb, ub=np.maximum(lb, ub))
     functions = None if chain is None else sp.diags_array(signs) @ rows[order]
-    return SquareSystem(problem, columns, added, owners, slacks, functions)
+    arrangement = reverse, has_variable, order, signs
+    return SquareSystem(problem, columns, added, owners, None, arrangement, functions)
 
 
 def _choose_variables(pairs: Pairs) -> tuple[Mask, Mask]:

@@ -6,12 +6,21 @@ from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Vector
 
+class Inputs:
+    sources: list[Any]
+    seen: list[Any]
+    def __init__(self, evaluate: Callable[[Any], float]) -> None: ...
+    def number(self, expression: Any) -> float: ...
+    def body(self, named: Any) -> Any: ...
+    def distrust(self) -> None: ...
+    def changed(self) -> list[int]: ...
+
 def take_linear(
     node: Any,
     scale: float,
     variables: list[Any],
     coefficients: list[float],
-    evaluate: Callable[[Any], float],
+    inputs: Inputs,
 ) -> list[Any]: ...
 def take_products(
     node: Any,
@@ -19,7 +28,7 @@ def take_products(
     firsts: list[Any],
     seconds: list[Any],
     weights: list[float],
-    evaluate: Callable[[Any], float],
+    inputs: Inputs,
     is_data: Callable[[Any], bool],
 ) -> list[Any]: ...
 def number_variables(mentions: list[Any]) -> tuple[list[Any], NDArray[np.int32]]: ...

@@ -1,6 +1,7 @@
 """The loops that visit every term of a model, compiled: they are most of the time spent reading."""
 
 import numpy as np
+from pyomo.common.numeric_types import native_types
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import MonomialTermExpression, PowExpression, ProductExpression
@@ -17,7 +18,53 @@ cdef inline double _number(coefficient, evaluate) except? -1:
     return coefficient if type(coefficient) is float else evaluate(coefficient)
 
 
-def take_linear(node, double scale, list variables, list coefficients, evaluate):
+cdef class Inputs:
+    """Evaluates data, and lists whatever a later reading could find changed, with what it was."""
+
+    cdef readonly list sources, seen
+    cdef object evaluate
+
+    def __init__(self, evaluate):
+        self.sources, self.seen, self.evaluate = [], [], evaluate
+
+    cpdef double number(self, expression) except? -1:
+        if type(expression) is float or type(expression) is int:
+            return expression
+        value = expression._value if type(expression) is PARAM else None
+        if type(value) is not float:
+            value = self.evaluate(expression)
+            if type(expression) in native_types:
+                return value
+        self.sources.append(expression)
+        self.seen.append(value)
+        return value
+
+    def body(self, named):
+        """Return what a named Expression stands for."""
+        self.sources.append(named)
+        self.seen.append((named.expr,))
+        return named.expr
+
+    def distrust(self):
+        """Note a dependence that is not followed, and so counts as changed every time."""
+        self.sources.append(None)
+        self.seen.append(None)
+
+    def changed(self):
+        """Return the places in the list of all that has changed."""
+        cdef list places = []
+        cdef Py_ssize_t k
+        for k, source in enumerate(self.sources):
+            seen = self.seen[k]
+            if type(seen) is tuple:
+                if source.expr is not seen[0]:
+                    places.append(k)
+            elif seen is None or _number(source, self.evaluate) != <double> seen:
+                places.append(k)
+        return places
+
+
+def take_linear(node, double scale, list variables, list coefficients, Inputs inputs):
     """Append the terms c*x, x and c of a sum to the two lists, and return the other terms."""
     cdef list others = []
     for term in node.args:
@@ -25,7 +72,7 @@ def take_linear(node, double scale, list variables, list coefficients, evaluate)
         if kind is MONOMIAL:
             coefficient, variable = term.args
             variables.append(variable)
-            coefficients.append(scale * _number(coefficient, evaluate))
+            coefficients.append(scale * inputs.number(coefficient))
         elif kind is VAR:
             variables.append(term)
             coefficients.append(scale)
@@ -37,7 +84,9 @@ def take_linear(node, double scale, list variables, list coefficients, evaluate)
     return others
 
 
-def take_products(node, double scale, list firsts, list seconds, list weights, evaluate, is_data):
+def take_products(
+    node, double scale, list firsts, list seconds, list weights, Inputs inputs, is_data
+):
     """Append the terms c*x*y, c*x**2 and c*x of a sum to the lists, and return the other terms."""
     cdef list others = []
     for term in node.args:
@@ -59,7 +108,7 @@ def take_products(node, double scale, list firsts, list seconds, list weights, e
             continue
         firsts.append(first)
         seconds.append(second)
-        weights.append(scale * _number(coefficient, evaluate))
+        weights.append(scale * inputs.number(coefficient))
     return others
 
 

@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Vector, as_matrix
 from blockpivot.models.problems import QP
-from blockpivot.models.rows import RowConditions, worst_ratio
+from blockpivot.models.row_system import RowSystem
+from blockpivot.models.rows import worst_ratio
 from blockpivot.models.structures.assembly import Assembly, Equations
 from blockpivot.models.structures.planes import SPAN, Planes
 
@@ -121,5 +122,5 @@ class LimitCertificate:
 
     def holds(self, tol: float) -> bool:
         problem = limit_problem(self.equations, self.base, self.growth)
-        optimal = RowConditions(problem).measure(self.point, self.mechanism, tol)[0]
+        optimal = RowSystem(problem).measure(self.point, self.mechanism, tol)[0]
         return optimal and bool((self.overshoots()[1] <= tol).all())

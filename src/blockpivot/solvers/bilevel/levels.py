@@ -13,7 +13,7 @@ from blockpivot.models.bilevel.problems import Bilevel, Follower
 from blockpivot.models.bilevel.result import BilevelResult, Response
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.rows import RowConditions
+from blockpivot.models.row_system import RowSystem
 from blockpivot.models.status import Status
 from blockpivot.models.verification import objective_at
 from blockpivot.solvers.bilevel.method import methods_for_pairs, solve_pairs
@@ -96,7 +96,7 @@ def is_best_response(follower: Follower, x: Vector, tol: float) -> bool:
     terms = abs(p.q) + abs(p.P) @ abs(x)
     alone.q[abs(alone.q) <= tol * terms] = 0
     activity = p.A @ x
-    if RowConditions(alone).infeasibility(x) > 10 * tol:
+    if RowSystem(alone).infeasibility(x) > 10 * tol:
         return False
     alone.row_lb, alone.row_ub = np.minimum(p.row_lb, activity), np.maximum(p.row_ub, activity)
     best = run(alone, Settings(tol=tol))

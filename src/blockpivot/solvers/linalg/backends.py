@@ -10,10 +10,9 @@ from blockpivot.solvers.linalg.banded import BandedLDL, BandedLU, half_bandwidth
 from blockpivot.solvers.linalg.dense_ldl import DenseLDL
 from blockpivot.solvers.linalg.dense_lu import DenseLU
 from blockpivot.solvers.linalg.free_block import FreeBlock
-from blockpivot.solvers.linalg.ordering import elimination_tree
+from blockpivot.solvers.linalg.ordering import Ordering
 from blockpivot.solvers.linalg.sparse_lu import SparseLU
 from blockpivot.solvers.linalg.supernodal import SupernodalLDL
-from blockpivot.solvers.linalg.symbolic import Structure
 
 # From this share of nonzeros on, dense storage is faster and about as small.
 _DENSE_SHARE = 0.25
@@ -28,9 +27,10 @@ _UNSYMMETRIC_BAND = 48
 class Factors:
     """What a solve learns about a matrix, kept for later solves with the same one."""
 
-    __slots__ = ("block", "matrix", "symmetric")
+    __slots__ = ("block", "matrix", "ordering", "symmetric")
 
-    def __init__(self) -> None:
+    def __init__(self, ordering: Ordering | None = None) -> None:
+        self.ordering = ordering
         self.matrix: Matrix = None
         self.symmetric = False
         self.block: FreeBlock | None = None
@@ -49,16 +49,16 @@ def in_best_storage(matrix: Matrix) -> Matrix:
     return as_matrix("the matrix", sp.csr_array(matrix))
 
 
-def free_block(system: BoxSystem, symmetric: bool) -> FreeBlock:
+def free_block(system: BoxSystem, symmetric: bool, ordering: Ordering | None = None) -> FreeBlock:
     """Return the back end for the matrix of a system: LDL' if symmetric, else LU."""
     matrix = system.matrix
     if isinstance(matrix, np.ndarray):
         return DenseLDL(system) if symmetric else DenseLU(system)
     width = half_bandwidth(system)
     if not symmetric:
-        return BandedLU(system, width) if width <= _UNSYMMETRIC_BAND else SparseLU(matrix)
+        return BandedLU(system, width) if width <= _UNSYMMETRIC_BAND else SparseLU(matrix, ordering)
     if width <= _SYMMETRIC_BAND:
         return BandedLDL(system, width)
     if not has_symmetric_pattern(matrix):  # stored zeros or dust on one side only
         matrix = as_matrix("the matrix", (matrix + matrix.T) / 2)
-    return SupernodalLDL(matrix, Structure(elimination_tree(matrix)))
+    return SupernodalLDL(matrix, (ordering or Ordering()).structure(matrix))

@@ -154,10 +154,11 @@ cdef class BandedLU(FreeBlock):
 
     cdef int solve(self, double* vector) except -1 nogil:
         cdef int r, one = 1, info = 0, length = max(self.size, 1)
+        cdef char form = c'T' if self.transposed else c'N'
         for r in range(self.size):
             self.work[r] = vector[self.members[r]]
         dgbtrs(
-            "N", &self.size, &self.width, &self.width, &one, self.band, &self.stride, self.swaps,
+            &form, &self.size, &self.width, &self.width, &one, self.band, &self.stride, self.swaps,
             self.work, &length, &info,
         )
         memset(vector, 0, self.n * sizeof(double))

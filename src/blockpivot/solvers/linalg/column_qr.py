@@ -32,5 +32,5 @@ class ColumnQR(LibraryBlock):
         self._R = R[:rank, :rank] * norms[order[:rank]]
         return members[order[:rank]]
 
-    def _solve(self, rhs: Vector) -> Vector:
+    def _solve(self, rhs: Vector, transposed: bool) -> Vector:
         return cho_solve((self._R, False), rhs, check_finite=False)

@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport fabs
 from libc.string cimport memset
-from scipy.linalg.cython_lapack cimport dgetrf
+from scipy.linalg.cython_lapack cimport dgetrf, dgetrs
 
 from blockpivot.models.simd cimport axpy, dot
 from blockpivot.models.system cimport BoxSystem
@@ -56,13 +56,19 @@ cdef class DenseLU(FreeBlock):
         cdef double* y = self.work
         cdef const double* column
         cdef Py_ssize_t j, size = self.size
+        cdef int one = 1, info = 0
         for j in range(size):
-            column = self.LU + j * size
-            y[j] = (vector[self.members[j]] - dot(j, column, y)) / column[j]
-        for j in range(size - 1, -1, -1):
-            y[j] -= dot(size - j - 1, self.LU + j * size + j + 1, y + j + 1)
-        for j in range(size - 1, -1, -1):
-            y[j], y[self.swaps[j] - 1] = y[self.swaps[j] - 1], y[j]
+            y[j] = vector[self.members[j]]
+        if self.transposed and size:
+            dgetrs("N", &self.size, &one, self.LU, &self.size, self.swaps, y, &self.size, &info)
+        else:
+            for j in range(size):
+                column = self.LU + j * size
+                y[j] = (y[j] - dot(j, column, y)) / column[j]
+            for j in range(size - 1, -1, -1):
+                y[j] -= dot(size - j - 1, self.LU + j * size + j + 1, y + j + 1)
+            for j in range(size - 1, -1, -1):
+                y[j], y[self.swaps[j] - 1] = y[self.swaps[j] - 1], y[j]
         memset(vector, 0, self.n * sizeof(double))
         for j in range(size):
             vector[self.members[j]] = y[j]

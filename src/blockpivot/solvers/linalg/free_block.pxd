@@ -9,6 +9,7 @@ cdef enum:
 cdef class FreeBlock(Arena):
     cdef readonly int n
     cdef readonly bint symmetric
+    cdef bint transposed  # makes `solve` use the transpose
     cdef readonly long long factorizations, updates
 
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil

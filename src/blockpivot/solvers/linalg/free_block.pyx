@@ -50,13 +50,17 @@ cdef class FreeBlock(Arena):
             regular = self.set_free(&states[0], &priority[0])
         return state[:self.n] == FREE if regular else None
 
-    def apply_inverse(self, rhs):
+    def apply_inverse(self, rhs, bint transposed=False):
         """Return the solution for a full-length right-hand side, zero off the accepted set."""
         solution = np.zeros(self.n + 1)
         solution[:self.n] = rhs
         cdef double[::1] vector = solution
-        with nogil:
-            self.solve(&vector[0])
+        self.transposed = transposed
+        try:
+            with nogil:
+                self.solve(&vector[0])
+        finally:
+            self.transposed = False
         return solution[:self.n]
 
 
@@ -64,7 +68,7 @@ cdef class LibraryBlock(FreeBlock):
     """The base of back ends written in Python around a SciPy factorization.
 
     A subclass defines `_factor(members)`, which returns the variables that it accepts, in the
-    order that it wants them, or None if singular; and `_solve(rhs)` in that order.
+    order that it wants them, or None if singular; and `_solve(rhs, transposed)` in that order.
     """
 
     cdef object accepted
@@ -90,5 +94,5 @@ cdef class LibraryBlock(FreeBlock):
             rhs = entries[self.accepted]
             entries[:] = 0
             if len(rhs):
-                entries[self.accepted] = self._solve(rhs)
+                entries[self.accepted] = self._solve(rhs, self.transposed)
             return 0

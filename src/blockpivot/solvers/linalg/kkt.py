@@ -8,9 +8,8 @@ from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.linalg.backends import free_block
 from blockpivot.solvers.linalg.free_block import FreeBlock
-from blockpivot.solvers.linalg.ordering import elimination_tree
+from blockpivot.solvers.linalg.ordering import Ordering
 from blockpivot.solvers.linalg.supernodal import SupernodalLDL
-from blockpivot.solvers.linalg.symbolic import Structure
 
 _LARGEST_REGULARISATION = 1e-4
 # A correction that the matrix shrinks more than this lies along one of its null directions.
@@ -25,7 +24,9 @@ class KKTSystem:
     P may be unsymmetric if there are no rows.
     """
 
-    def __init__(self, P: Matrix, A: Matrix, symmetric: bool) -> None:
+    def __init__(
+        self, P: Matrix, A: Matrix, symmetric: bool, ordering: Ordering | None = None
+    ) -> None:
         m, n = A.shape
         self.signs = np.repeat([1.0, -1.0], [n, m])
         self._base = np.concatenate([P.diagonal(), np.zeros(m)])
@@ -40,29 +41,35 @@ class KKTSystem:
         self._values[self._diagonal] = self._base
         self._block: FreeBlock
         if m:
-            structure = Structure(elimination_tree(self._matrix))
+            structure = (ordering or Ordering()).structure(self._matrix)
             self._block = SupernodalLDL(self._matrix, structure, self.signs)
         else:
             unused = np.zeros(n)
-            self._block = free_block(BoxSystem(self._matrix, unused, unused, unused), symmetric)
+            self._block = free_block(
+                BoxSystem(self._matrix, unused, unused, unused), symmetric, ordering
+            )
         self._free = np.ones(n + m, dtype=bool)
         self._added = np.zeros(n + m)
         self._singular = False
         self._loaded = np.full(n + m, np.nan)
 
-    def factor(self, diagonal: Vector, free: NDArray[np.bool_], least: float) -> float:
+    def loaded(self, diagonal: Vector | float, regularisation: float) -> FreeBlock:
+        """Return the back end, set up for these magnitudes on the diagonal."""
+        self._added = self.signs * regularisation
+        values = self._base + self.signs * diagonal + self._added
+        if not np.array_equal(values, self._loaded):
+            self._values[self._diagonal] = self._loaded = values
+            self._block.reload()
+        return self._block
+
+    def factor(self, diagonal: Vector | float, free: NDArray[np.bool_], least: float) -> float:
         """Factor for the magnitudes (dx, dy) in `diagonal`.
 
         The regularisation starts at `least` and grows until no pivot is lost; it is returned.
         """
         self._free, wanted = free, np.count_nonzero(free)
         while True:
-            self._added = self.signs * least
-            values = self._base + self.signs * diagonal + self._added
-            if not np.array_equal(values, self._loaded):
-                self._values[self._diagonal] = self._loaded = values
-                self._block.reload()
-            accepted = self._block.factor(free)
+            accepted = self.loaded(diagonal, least).factor(free)
             self._singular = accepted is None
             if accepted is not None and np.count_nonzero(accepted) == wanted:
                 return least

@@ -5,11 +5,36 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, as_matrix
 from blockpivot.solvers.linalg.minimum_degree import minimum_degree
-from blockpivot.solvers.linalg.symbolic import EliminationTree
+from blockpivot.solvers.linalg.symbolic import EliminationTree, Structure
 
 # Nested dissection takes about as long as this many flops of factorization per matrix entry,
 # so it is tried only when minimum degree leaves more work than that to save.
 _DISSECTION_FLOPS_PER_ENTRY = 5e4
+
+
+class Ordering:
+    """Remembers the last pattern's order, for a matrix whose values alone have changed."""
+
+    def __init__(self) -> None:
+        self._pattern: Matrix = None
+        self._structure: Structure | None = None
+
+    def tree(self, pattern: Matrix) -> EliminationTree:
+        if self._pattern is None or not same_pattern(pattern, self._pattern):
+            self._tree, self._structure = elimination_tree(pattern), None
+            self._pattern = pattern
+        return self._tree
+
+    def structure(self, pattern: Matrix) -> Structure:
+        tree = self.tree(pattern)
+        self._structure = self._structure or Structure(tree)
+        return self._structure
+
+
+def same_pattern(first: Matrix, second: Matrix) -> bool:
+    return np.array_equal(first.indptr, second.indptr) and np.array_equal(
+        first.indices, second.indices
+    )
 
 
 def elimination_tree(pattern: Matrix) -> EliminationTree:

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.solvers.linalg.free_block import LibraryBlock
-from blockpivot.solvers.linalg.ordering import elimination_tree, symmetric_pattern
+from blockpivot.solvers.linalg.ordering import Ordering, symmetric_pattern
 
 # A diagonal pivot is kept, and with it the planned fill, unless it is this small in its column.
 _DIAGONAL_PREFERENCE = 0.01
@@ -19,7 +19,7 @@ class SparseLU(LibraryBlock):
     Otherwise rows must be swapped, and SuperLU orders each block for that.
     """
 
-    def __init__(self, matrix: Matrix) -> None:
+    def __init__(self, matrix: Matrix, ordering: Ordering | None = None) -> None:
         n = matrix.shape[0]
         super().__init__(n, False)
         magnitudes = abs(matrix)
@@ -27,7 +27,8 @@ class SparseLU(LibraryBlock):
         self._ordered = bool((magnitudes.diagonal() > _DIAGONAL_PREFERENCE * largest).all())
         self._rank = np.arange(n)
         if self._ordered:
-            self._rank[elimination_tree(symmetric_pattern(matrix)).permutation()] = np.arange(n)
+            tree = (ordering or Ordering()).tree(symmetric_pattern(matrix))
+            self._rank[tree.permutation()] = np.arange(n)
         self._matrix = matrix
 
     def _factor(self, members: NDArray[np.intp]) -> NDArray[np.intp] | None:
@@ -45,5 +46,5 @@ class SparseLU(LibraryBlock):
             return None
         return members
 
-    def _solve(self, rhs: Vector) -> Vector:
-        return self._lu.solve(rhs, "T")
+    def _solve(self, rhs: Vector, transposed: bool) -> Vector:
+        return self._lu.solve(rhs, "N" if transposed else "T")

@@ -7,8 +7,9 @@ from math import copysign, inf
 import numpy as np
 from numpy.typing import NDArray
 
+from blockpivot.models.families import ParametricLCP
 from blockpivot.models.inputs import Vector, as_matrix
-from blockpivot.models.path import ParametricLCP, Path
+from blockpivot.models.path import Path, Trace
 from blockpivot.models.problems import LCP
 from blockpivot.models.result import Result
 from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
@@ -23,19 +24,6 @@ from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.parametric.tracer import Motion, Tracer
 from blockpivot.solvers.referee import judge
 from blockpivot.solvers.scaling import balance
-
-_MESSAGES = {
-    Status.OPTIMAL: "The path covers the whole range.",
-    Status.INFEASIBLE: "There is no solution beyond {end:.10g}; see the certificate.",
-    Status.INACCURATE: "The corner after {end:.10g} misses the tolerance.",
-    Status.FAILED: (
-        "The path cannot be continued beyond {end:.10g}, but other solutions are not ruled out. "
-        "The matrix is not monotone, or very ill-conditioned."
-    ),
-    Status.TIME_LIMIT: "The time limit was reached at {end:.10g}.",
-    Status.ITERATION_LIMIT: "The iteration limit was reached at {end:.10g}.",
-    Status.INTERRUPTED: "The solve was interrupted at {end:.10g}.",
-}
 
 
 @dataclass
@@ -111,45 +99,31 @@ def solve_at(problem: LCP, q: Vector, start: Vector | None, tol: float, budget: 
 def follow(family: ParametricLCP, start: float, stop: float, tol: float, budget: Budget) -> Path:
     """Trace the solution of a monotone LCP, or a P-matrix's, from `start` to `stop`."""
     problem, direction, sign = family.problem, family.direction, copysign(1, stop - start)
-    corners: list[float] = []
-    points: list[Vector] = []
-    slope = certificate = None
-
-    def result(status: Status, end: float, message: str = "") -> Path:
-        rows = np.reshape(points, (len(points), len(direction)))
-        return Path(
-            status, message or _MESSAGES[status].format(end=end), np.array(corners), rows, end,
-            slope, certificate, budget.iterations, budget.elapsed(), family, sign, tol,
-        )  # fmt: skip
-
+    trace = Trace(family, sign, tol)
     first = solve_at(problem, problem.q + start * direction, None, tol, budget)
     if first.status != Status.OPTIMAL:
-        certificate = first.certificate
-        return result(first.status, start, f"At {start:g}: {first.message}")
+        trace.proof = first.certificate
+        return trace.path(first.status, start, budget, f"At {start:g}: {first.message}")
     assert first.x is not None
-    corners.append(start)
-    points.append(first.x)
+    trace.add(start, first.x)
 
     walk = Walk.begin(problem, direction, start, first.x, family.irreversible, budget)
+    trace.unit = walk.tracer.x_unit
     for _ in walk.corners(direction, stop):
-        x = _checked_corner(family, walk, points[-1], tol)
+        x = _checked_corner(family, walk, trace.states[-1], tol)
         if x is None:
-            return result(Status.INACCURATE, corners[-1])
-        # Ties leave steps as short as rounding, which are no corners of their own.
-        if len(points) > 1 and _same_corner(walk, corners[-1], x, points[-1]):
-            del corners[-1], points[-1]
-        corners.append(walk.t)
-        points.append(x)
+            return trace.path(Status.INACCURATE, trace.corners[-1], budget)
+        trace.add(walk.t, x)
 
     if walk.motion == Motion.LOADING:
-        slope = None if walk.t == stop else sign * walk.tracer.rates
-        return result(Status.OPTIMAL, stop)
+        trace.slope = None if walk.t == stop else sign * walk.tracer.rates
+        return trace.path(Status.OPTIMAL, stop, budget)
     if walk.motion == Motion.SLIDING:
         for ray in walk.rays(problem):
-            if family.ends_at(walk.t, sign, points[-1], ray, tol):
-                certificate = ray / abs(ray).max()
-                return result(Status.INFEASIBLE, walk.t)
-    return result(budget.stopped or Status.FAILED, walk.t)
+            if family.ends_at(walk.t, sign, trace.states[-1], ray, tol):
+                trace.proof = ray / abs(ray).max()
+                return trace.path(Status.INFEASIBLE, walk.t, budget)
+    return trace.path(budget.stopped or Status.FAILED, walk.t, budget)
 
 
 def _checked_corner(family: ParametricLCP, walk: Walk, before: Vector, tol: float) -> Vector | None:
@@ -159,12 +133,6 @@ def _checked_corner(family: ParametricLCP, walk: Walk, before: Vector, tol: floa
         walk.tracer.x[:] = walk.refined(family.problem, family.direction)
         x = clean_point(problem, np.append(walk.tracer.x, walk.t), tol)
     return None if x is None else x[:-1]
-
-
-def _same_corner(walk: Walk, t: float, x: Vector, before: Vector) -> bool:
-    unit = walk.tracer.x_unit
-    moved, size = (abs(unit * each).max(initial=0) for each in (x - before, x))
-    return bool(abs(walk.t - t) <= 1e-12 * abs(t) and moved <= 1e-11 * size)
 
 
 @np.errstate(all="ignore")

@@ -17,6 +17,12 @@ PATIENCE = 10
 # Violations this small beside the largest variable may be rounding at a degenerate solution.
 cdef double NEARLY_SOLVED = 1e-8
 
+# With more violations than FEW and one variable in FEW_SHARE, sweeps make the better next guess.
+cdef enum:
+    FEW = 20
+    FEW_SHARE = 50
+    NEARBY_PATIENCE = 2
+
 
 cdef struct Violations:
     int count
@@ -29,24 +35,33 @@ cpdef int block_pivots(Iterate it, long long patience) except -1:
     Gives up after `patience` steps without a new least number of violations. Unless it solves
     the problem, it leaves the point at the projection of the step with that least number.
     """
+    return _run(it, patience, False)
+
+
+def pivots_nearby(Iterate it):
+    """Pivot on a factor that is at hand, for as long as few variables change sides."""
+    return _run(it, NEARBY_PATIENCE, True)
+
+
+cdef int _run(Iterate it, long long patience, bint nearby) except -1:
     cdef Ending ending
     if it.system.is_tiny():
-        ending = _pivot(it, patience)
+        ending = _pivot(it, patience, nearby)
     else:
         with nogil:
-            ending = _pivot(it, patience)
+            ending = _pivot(it, patience, nearby)
     if ending != Ending.SOLVED:
         it.place(it.best)
     return <int> ending
 
 
-cdef Ending _pivot(Iterate it, long long patience) except? Ending.STOPPED nogil:
+cdef Ending _pivot(Iterate it, long long patience, bint nearby) except? Ending.STOPPED nogil:
     cdef CycleWatch watch = CycleWatch(0, 0, 0)
     cdef Violations found
     cdef long long idle = 0
     cdef int least = it.n + 1, close_calls = 0
     cdef double dust
-    _start(it)
+    _start(it, nearby)
     while it.budget.take():
         if not (it.factor() and it.solve_basic()):
             return Ending.SINGULAR
@@ -71,14 +86,20 @@ cdef Ending _pivot(Iterate it, long long patience) except? Ending.STOPPED nogil:
             memcpy(it.best, it.x, it.n * sizeof(double))
         if idle > patience or repeats(&watch, it.fingerprint()):
             return Ending.STALLED
+        if nearby and found.count > FEW + it.n // FEW_SHARE:
+            return Ending.STALLED
         _exchange(it, dust)
     return Ending.STOPPED
 
 
-cdef void _start(Iterate it) noexcept nogil:
+cdef void _start(Iterate it, bint nearby) noexcept nogil:
     cdef int i
     cdef bint unloaded
     memcpy(it.best, it.x, it.n * sizeof(double))
+    if nearby:  # the old active set, which is the one factored
+        for i in range(it.n):
+            it.state[i] = FREE if it.is_interior(i) else OUT
+        return
     it.evaluate()
     for i in range(it.n):
         unloaded = (

@@ -20,7 +20,7 @@ from blockpivot.solvers.cleanup import clean_ray
 from blockpivot.solvers.iterative.sweeps import sweep
 from blockpivot.solvers.linalg.backends import Factors, free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
-from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots
+from blockpivot.solvers.pivoting.block import PATIENCE, block_pivots, pivots_nearby
 from blockpivot.solvers.pivoting.descent import descend
 from blockpivot.solvers.pivoting.iterate import Ending, Iterate
 from blockpivot.solvers.pivoting.lemke import lemke
@@ -59,11 +59,16 @@ def pivot_claims(
     matrix, symmetric = factors.matrix, factors.symmetric
     system = BoxSystem(matrix, problem.q, problem.lb, problem.ub)
     it = Iterate(system, start, tol, budget)
+    if start is not None and factors.block:
+        it.block = factors.block
+        if pivots_nearby(it) == _SOLVED:
+            yield Outcome(_OPTIMAL, it.point, None, "", it.block)
+            it.restart()
     if (start is not None and it.settle()) or solved_by_sweeps(it, system, symmetric, budget):
         yield Outcome(_OPTIMAL, it.point)
         it.restart()
 
-    it.block = factors.block = factors.block or free_block(system, symmetric)
+    it.block = factors.block = factors.block or free_block(system, symmetric, factors.ordering)
     dense = isinstance(matrix, np.ndarray)
     turn = _LEAST_TURN + (2 * system.n if dense else _TURN_ENTRIES // (matrix.nnz + 1))
     with allowance(budget, turn) if on_stall else nullcontext():

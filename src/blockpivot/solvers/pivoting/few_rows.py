@@ -11,7 +11,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.rows import RowConditions
+from blockpivot.models.row_system import RowSystem
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.budget import Budget
@@ -55,7 +55,7 @@ def few_row_claims(
     system = BoxSystem(H, q, lb, ub)
     it = Iterate(system, None if start is None else np.append(start, A @ start), tol, budget)
     it.block = DenseLDL(system)
-    conditions = RowConditions(problem)
+    conditions = RowSystem(problem)
 
     y, fallback, least = np.zeros(m) if duals is None else duals, None, np.inf
     for round_ in range(_ROUNDS):

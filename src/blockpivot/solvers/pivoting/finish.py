@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.rows import RowConditions
+from blockpivot.models.row_system import RowSystem
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.linalg.kkt import KKTSystem
 
@@ -32,7 +32,7 @@ class Finisher:
     """Works on scaled data. `sides` runs over variables and then rows, as in an `Estimate`."""
 
     def __init__(self, problem: QP, kkt: KKTSystem) -> None:
-        self._kkt, self._conditions = kkt, RowConditions(problem)
+        self._kkt, self._conditions = kkt, RowSystem(problem)
         self._n = len(problem.q)
         self._lower = np.concatenate([problem.lb, problem.row_lb])
         self._upper = np.concatenate([problem.ub, problem.row_ub])
@@ -81,9 +81,8 @@ class Finisher:
 
     def _evaluate(self, x: Vector, y: Vector) -> tuple[Vector, Vector, Vector]:
         """Return values and prices, and the terms of whichever of the two is a sum."""
-        activity, row_terms = self._conditions.activity(x)
-        gradient, terms = self._conditions.gradient(x, y)
-        return np.append(x, activity), np.append(gradient, y), np.append(terms, row_terms)
+        sums, terms = self._conditions.at(x, y)
+        return np.concatenate([x, sums[self._n :]]), np.concatenate([sums[: self._n], y]), terms
 
     def _solve(self, x: Vector, y: Vector, sides: NDArray[np.int8]) -> tuple[Vector, Vector]:
         n = self._n

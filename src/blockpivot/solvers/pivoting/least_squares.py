@@ -46,7 +46,7 @@ class Design:
     def __init__(self, C: Matrix) -> None:
         self.C = in_best_storage(C)
         self.gram = gram_matrix(self.C) if _gram_is_affordable(self.C) else None
-        self._block: FreeBlock | None = None
+        self.block: FreeBlock | None = None
 
     def claims(
         self, problem: LeastSquares, start: Vector | None, tol: float, budget: Budget
@@ -59,7 +59,7 @@ class Design:
             if solved_by_sweeps(it, squared, True, budget):
                 yield Outcome(Status.OPTIMAL, it.point)
 
-        it.block = self._block = self._block or self._new_block(system, squared)
+        it.block = self.block = self.block or self._new_block(system, squared)
         ending = block_pivots(it, PATIENCE)
         if ending != Ending.SOLVED:
             ending = descend(it, lambda ray: False)

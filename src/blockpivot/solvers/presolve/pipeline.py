@@ -98,6 +98,11 @@ def _solve_with_rows(
     problem = QP(p.P, p.q, A=p.A, row_lb=p.row_lb, row_ub=p.row_ub, lb=p.lb, ub=p.ub)
     earlier = start.result if start else None  # CVXPY keeps a problem's shape between solves
     result = run(problem, replace(settings, warm_start=earlier))
+    return answer_of(result, p, presolve_time)
+
+
+def answer_of(result: Result, p: Program, presolve_time: float = 0.0) -> Answer:
+    """Read the result of the program itself, rows and all."""
     answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
     if result.status == Status.UNBOUNDED:
         answer.ray = result.certificate

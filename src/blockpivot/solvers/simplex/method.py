@@ -40,9 +40,10 @@ class Simplex:
         nearer = np.where(abs(lower) <= abs(upper), lower, upper)
         self._tableau.values[:] = np.where(np.isfinite(nearer), nearer, 0.0)
 
-    def restrict(self, problem: QP) -> None:
+    def restrict(self, problem: QP, tol: float | None = None) -> None:
         """Take the costs and limits of another problem with the same A."""
-        self._problem, self._scaled = problem, self._scaling.apply(problem)
+        self._problem, self._tol = problem, tol or self._tol
+        self._scaled = self._scaling.apply(problem, like=self._scaled)
         self._load()
 
     def crash(self, x: Vector, y: Vector | None) -> None:

@@ -1,0 +1,59 @@
+"""The solver object, for problems that change a little between solves."""
+
+from dataclasses import replace
+from threading import Lock
+from typing import Any
+
+from blockpivot.models.problems import Problem, arguments_of, require_problem, with_changes
+from blockpivot.models.result import Result
+from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.sensitivity import Sensitivity
+from blockpivot.solvers.settings import Settings
+from blockpivot.solvers.workspace import Workspace
+
+
+class Solver:
+    """Solves an LCP, QP, LP or LeastSquares again and again, as its data change.
+
+    It keeps its ordering, factors and active set, and its own copy of the data. The options are
+    those of `solve`.
+    """
+
+    def __init__(self, problem: Problem, **options: Any) -> None:
+        require_problem(problem)
+        self._problem = with_changes(problem, arguments_of(problem))
+        self._workspace, self._lock = Workspace(), Lock()
+        self._settings = replace(Settings.from_options(options), workspace=self._workspace)
+        self._options = {name: options[name] for name in options if name != "warm_start"}
+        self._result: Result | None = None
+
+    def update(self, **data: Any) -> None:
+        """Replace vectors, limits or matrices, by the names of the problem's arguments."""
+        with self._lock:
+            self._problem, self._result = with_changes(self._problem, data), None
+
+    def solve(self, **options: Any) -> Result:
+        """Solve from the last solution. Options given here last for this call only."""
+        with self._lock:
+            settings = self._settings
+            if options:
+                settings = Settings.from_options(self._options | options)
+                settings = replace(settings, workspace=self._workspace)
+            if self._settings.warm_start is not None:  # it was for the first solve
+                self._settings = replace(self._settings, warm_start=None)
+            self._result = run(self._problem, settings)
+            return self._result
+
+    def sensitivity(self) -> Sensitivity:
+        """Return the derivatives at the solution of the present data."""
+        return Sensitivity(self._result or self.solve(), self._workspace)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self._problem, self._options)
+
+    def __repr__(self) -> str:
+        return f"<Solver of {repr(self._problem).strip('<>')}>"
+
+
+def _restored(problem: Problem, options: dict[str, Any]) -> Solver:
+    return Solver(problem, **options)

@@ -1,0 +1,208 @@
+"""Solution paths and derivatives of a CVXPY problem, by its Parameters."""
+
+from collections.abc import Mapping
+from itertools import chain
+from math import inf
+from typing import Any
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
+
+from blockpivot import _paths
+from blockpivot.bridges.cvxpy.identity import NAME
+from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows
+from blockpivot.bridges.cvxpy.reading import require_numbers
+from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_vector
+from blockpivot.bridges.cvxpy.user_model import UserModel
+from blockpivot.bridges.parametric import ModelPath, Values, warn_if_degenerate
+from blockpivot.models.families import Point
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import QP
+from blockpivot.solvers.presolve.series import Series
+from blockpivot.solvers.sensitivity import Sensitivity
+from blockpivot.solvers.settings import Settings
+
+
+class _Compiled:
+    """Where the user's variables, constraints and Parameters lie in the compiled problem."""
+
+    def __init__(self, problem: cp.Problem) -> None:
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
+        if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
+            raise ValueError("paths and derivatives need real Variables and Parameters")
+        data, solving_chain, _ = problem.get_problem_data(NAME, enforce_dpp=True)
+        self.program, self._compiled = data["program"], data[keys.PARAM_PROB]
+        model = UserModel(
+            problem.objective, problem.constraints, problem.variables(), solving_chain
+        )
+        self.layout, self.tensors = Layout(self._compiled, model), Tensors(self._compiled)
+        require_numbers(self.program, data[keys.OFFSET], self.layout)
+        self.parameters, self.entries = problem.parameters(), parameter_vector(self._compiled)
+        self.sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        self._new_ids = solving_chain.compose_param_id_map()
+
+        # Numbers start at 1, so that 0 marks an entry that a sparse Variable does not have.
+        numbers = self.layout.by_variable(np.arange(1.0, self.tensors.n + 1))
+        self.columns = {variable: np.asarray(at, dtype=int) for variable, at in numbers.items()}
+        ends = np.cumsum([0, *(each.size for each in self._compiled.constraints)])
+        first = dict(zip((each.id for each in self._compiled.constraints), ends, strict=False))
+        self.rows = {
+            each: first[each.id] + np.arange(each.size).reshape(each.shape, order="F")
+            for each in problem.constraints
+            if each.id in first
+        }
+        # CVXPY's dual of an equality is minus its shadow price.
+        self.signs = np.where(np.arange(self.tensors.m) < self.tensors.equalities, -1.0, 1.0)
+
+    def values(self, x: Vector, y: Vector, objective: float) -> Values:
+        padded, duals = np.append(0.0, x), self.signs * y + 0.0
+        return Values(
+            {variable: padded[at] for variable, at in self.columns.items()},
+            {constraint: duals[at] for constraint, at in self.rows.items()},
+            self.sense * objective,
+        )
+
+    def slot(self, parameter: Any) -> slice:
+        if not any(parameter is each for each in self.parameters):
+            raise ValueError(f"{parameter!r} is not a Parameter of this problem")
+        key = self._new_ids.get(parameter.id, [parameter.id])[0]
+        first = self._compiled.param_id_to_col.get(key, 0)
+        return slice(first, first + self._compiled.param_id_to_size.get(key, 0))
+
+    def name(self, columns: np.ndarray, rows: np.ndarray) -> str:
+        return listing(chain(name_rows(self.layout, rows), name_columns(self.layout, columns)))
+
+
+class ProblemSensitivity:
+    """How the solution of a problem changes with its Parameters.
+
+    `solution` has the `values`, `duals` and `objective`. `degenerate` and `message` are as for
+    arrays.
+    """
+
+    def __init__(self, problem: cp.Problem, settings: Settings) -> None:
+        self._at = at = _Compiled(problem)
+        series = problem._solver_cache.pop(NAME, None) or Series()
+        series.solve(at.program, settings)
+        result = series.solve_whole(at.program, settings, cold=True)
+        self._arrays = found = Sensitivity(result, series.whole, quiet=True)
+        problem._solver_cache[NAME] = series
+        self.degenerate, self.message = found.degenerate, found.explain(at.name)
+        assert result.x is not None and result.row_duals is not None
+        objective = at.program.objective_at(result.x) + at.tensors.vectors(at.entries)[1]
+        self.solution = at.values(result.x, result.row_duals, objective)
+
+    def forward(self, changes: Any) -> Values:
+        """Return the derivatives along ``{parameter: change}``, or by one scalar Parameter."""
+        at, change = self._at, np.zeros(len(self._at.entries))
+        for parameter, given in (changes if isinstance(changes, Mapping) else {changes: 1}).items():
+            slot = at.slot(parameter)
+            if slot.stop > slot.start:
+                full = _shaped(given, parameter)
+                change[slot] = np.ravel(lower_value(parameter, full), order="F")
+        warn_if_degenerate(self)
+        vectors, constant = at.tensors.vectors(change)
+        rates = self._arrays.forward(**vectors, **at.tensors.matrix_changes(change))
+        assert rates.objective is not None
+        return at.values(rates.x, rates.row_duals, rates.objective + constant)
+
+    def adjoint(
+        self, weights: Mapping[Any, Any] | None = None, *, objective: float = 0.0
+    ) -> dict[Any, Any]:
+        """Return, by Parameter, the gradient of a weighted sum of Variables and duals."""
+        at = self._at
+        on_x, on_y = np.zeros(at.tensors.n + 1), np.zeros(at.tensors.m)
+        for item, weight in (weights or {}).items():
+            places, total = (at.columns, on_x) if isinstance(item, cp.Variable) else (at.rows, on_y)
+            if item not in places:
+                raise ValueError(f"{item} is not a Variable or a constraint of this problem")
+            np.add.at(total, places[item], _shaped(weight, item))
+        warn_if_degenerate(self)
+        found = self._arrays.pull_back(on_x[1:], at.signs * on_y, 0.0, at.sense * objective)
+        gradient = at.tensors.gradient(found, at.sense * objective)
+        return {each: _in_shape_of(each, gradient[at.slot(each)]) for each in at.parameters}
+
+    def __repr__(self) -> str:
+        return f"<Sensitivity: {self.message}>"
+
+
+def sensitivity(problem: cp.Problem, **options: Any) -> ProblemSensitivity:
+    """Solve a DPP problem at its Parameters' values, and return its derivatives there.
+
+    The problem's own values stay as they are. The options are `tol`, `time_limit`, `max_iter` and
+    `verbose`.
+    """
+    return ProblemSensitivity(problem, Settings.limits_only(options))
+
+
+def solution_path(
+    problem: cp.Problem,
+    parameter: cp.Parameter,
+    start: float = 0.0,
+    stop: float = inf,
+    **options: Any,
+) -> ModelPath:
+    """Follow the solution of a DPP problem as a scalar Parameter goes from `start` to `stop`.
+
+    It may be in linear costs and in limits. The options are those of `sensitivity`.
+    """
+    start, stop = _paths.checked_range(start, stop)
+    if not isinstance(parameter, cp.Parameter) or parameter.size != 1:
+        raise ValueError(
+            "parameter must be a scalar Parameter; write a vector as base + t * change"
+        )
+    ends = np.array([start, stop])
+    if (parameter.is_nonneg() and ends.min() < 0) or (parameter.is_nonpos() and ends.max() > 0):
+        raise ValueError(f"the range from {start:g} to {stop:g} breaks the sign of {parameter}")
+    kept = parameter.value
+    try:
+        parameter.save_value(np.full(parameter.shape, start))
+        at = _Compiled(problem)
+    finally:
+        parameter.save_value(kept)
+    change, slot = np.zeros(len(at.entries)), at.slot(parameter)
+    change[slot] = 1
+    if change[at.tensors.in_matrices].any():
+        raise ValueError(
+            f"{parameter} multiplies a Variable in a constraint or a square, so the path is not "
+            "piecewise linear. To trade risk against return, let it multiply the return."
+        )
+    p = at.program
+    base, constant = at.tensors.vectors(at.entries * (1 - change))
+    rates, slope = at.tensors.vectors(change)
+    base = {"lb": p.lb, "ub": p.ub} | base
+    path = _paths.solution_path(QP(p.P, A=p.A, **base), start=start, stop=stop, **rates, **options)
+
+    def read(t: float, point: Point) -> Values:
+        assert point.objective is not None
+        return at.values(point.x, point.row_duals, point.objective + constant + t * slope)
+
+    def entries_of(variable: Any) -> tuple[Any, str]:
+        if not isinstance(variable, cp.Variable) or variable not in at.columns:
+            raise ValueError(f"{variable} is not a Variable of this problem")
+        return lambda x: np.pad(x, ((0, 0), (1, 0)))[:, at.columns[variable]], variable.name()
+
+    return ModelPath(path, parameter.name(), read, entries_of)
+
+
+def _shaped(given: Any, item: Any) -> Vector:
+    array = np.asarray(given, dtype=float)
+    if array.shape not in ((), item.shape) or not np.isfinite(array).all():
+        raise ValueError(f"{item} needs a finite number, or an array of shape {item.shape}")
+    return np.broadcast_to(array, item.shape)
+
+
+def _in_shape_of(parameter: Any, entries: Vector) -> Any:
+    """Spread each entry's gradient over the places that it stands for."""
+    if not len(entries):
+        return np.zeros(parameter.shape)
+    numbers = np.arange(1.0, len(entries) + 1)
+    if len(entries) < parameter.size:
+        numbers = recover_value_for_leaf(parameter, numbers, project=False)
+    numbers = numbers.toarray() if hasattr(numbers, "toarray") else numbers
+    at = np.reshape(numbers, parameter.shape, order="F").astype(int)
+    return (np.append(0.0, entries) / np.maximum(np.bincount(at.ravel()), 1))[at]

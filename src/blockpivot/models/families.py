@@ -1,0 +1,198 @@
+"""Problems whose vectors move with one parameter t, which they keep as a last, fixed variable.
+
+Its term then counts towards the size of each row, even where it cancels the rest. A family's
+`state` holds all that its solver follows, and `read` gives the user's part of it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from blockpivot.models.inputs import Vector, as_matrix
+from blockpivot.models.problems import LCP, QP
+from blockpivot.models.row_system import RowSystem
+from blockpivot.models.verification import (
+    is_solution,
+    objective_at,
+    proves_infeasible,
+    proves_unbounded,
+)
+
+
+class Point(NamedTuple):
+    x: Vector
+    objective: float | None
+    row_duals: Vector
+    bound_duals: Vector
+
+
+class ParametricLCP:
+    """w = Mx + q + t * direction."""
+
+    def __init__(self, problem: LCP, direction: Vector, irreversible: NDArray[np.bool_]) -> None:
+        self.problem, self.direction, self.irreversible = problem, direction, irreversible
+        wide = sp.hstack([sp.csr_array(problem.M), sp.csr_array(direction[:, None])], format="csr")
+        wide.resize(len(direction) + 1, len(direction) + 1)
+        self._matrix = as_matrix("M", wide)
+        self.size = len(direction)
+
+    def at(self, t: float, before: Vector | None = None) -> LCP:
+        """Return the problem at t, where irreversible variables cannot go below `before`."""
+        p = self.problem
+        lb = p.lb if before is None else np.where(self.irreversible, before, p.lb)
+        return LCP(self._matrix, np.append(p.q, 0), lb=np.append(lb, t), ub=np.append(p.ub, t))
+
+    def is_solved(self, t: float, state: Vector, before: Vector | None, tol: float) -> bool:
+        return is_solution(self.at(t, before), np.append(state, t), tol)
+
+    def has_no_solution(self, t: float, proof: Vector, before: Vector | None = None) -> bool:
+        return proves_infeasible(self.at(t, before), np.append(proof, 0))
+
+    def ends_at(self, t: float, sign: float, x: Vector, y: Vector, tol: float) -> bool:
+        """Tell whether the Farkas vector y rules out every solution just beyond t."""
+        slope = sign * (self.direction @ y)
+        if not slope < 0:
+            return False
+        p = self.problem
+        limits = np.nan_to_num(abs(np.array([p.lb, p.ub])), posinf=0).max(axis=0)
+        size = abs(y) @ (abs(p.q) + abs(t * self.direction) + abs(p.M) @ limits)
+        beyond = _just_beyond(t, sign, size, slope, tol)
+        return any(self.has_no_solution(beyond, y, low) for low in (None, x))
+
+    def values(self, t: float, state: Vector) -> Vector:
+        return state
+
+    def certificate(self, proof: Vector) -> Vector:
+        return proof[: self.size]
+
+    def read(self, t: float, state: Vector) -> Point:
+        p = self.problem
+        w = p.M @ state + p.q + t * self.direction
+        w[(state > p.lb) & (state < p.ub) & ~self.irreversible] = 0
+        return Point(state, None, np.empty(0), w)
+
+
+class LCPWithMovingBounds(ParametricLCP):
+    """Each variable is measured from a bound. If its other bound moves differently, that one gets
+    a multiplier, which keeps a monotone matrix monotone."""
+
+    def __init__(self, given: LCP, q: Vector, lb: Vector, ub: Vector) -> None:
+        self._given, self._rates, n = given, (lb, ub), len(q)
+        self._shift = shift = np.where(np.isfinite(given.lb), lb, ub * np.isfinite(given.ub))
+        self._capped = capped = np.flatnonzero(np.isfinite(given.ub) & (ub != shift))
+        picks = sp.eye_array(n, format="csr")[capped]
+        upper = np.append(given.ub, np.full(len(capped), np.inf))
+        upper[capped] = np.inf
+        problem = LCP(
+            sp.block_array([[sp.csr_array(given.M), picks.T], [-picks, None]]),
+            np.append(given.q, given.ub[capped]),
+            lb=np.append(given.lb, np.zeros(len(capped))),
+            ub=upper,
+        )
+        direction = np.append(q + given.M @ shift, (ub - shift)[capped])
+        super().__init__(problem, direction, np.zeros(len(direction), dtype=bool))
+        self.size = n
+
+    def values(self, t: float, state: Vector) -> Vector:
+        p, x = self._given, state[: self.size] + t * self._shift
+        lb, ub = p.lb + t * self._rates[0], p.ub + t * self._rates[1]
+        x[self._capped[state[self.size :] > 0]] = np.inf
+        return np.clip(x, lb, ub)
+
+    def read(self, t: float, state: Vector) -> Point:
+        w = super().read(t, state).bound_duals[: self.size]
+        w[self._capped] -= state[self.size :]
+        return Point(self.values(t, state), None, np.empty(0), w)
+
+
+class ParametricQP:
+    """`lifted` has t as a variable. A bound that moves is a row of it, and so is each limit of a
+    row whose limits move apart. The state is x, and then the duals of those rows."""
+
+    def __init__(self, given: QP, rates: dict[str, Vector]) -> None:
+        self._given, self._rates, (m, n) = given, rates, given.A.shape
+        lower, upper = np.append(given.lb, given.row_lb), np.append(given.ub, given.row_ub)
+        rise = np.append(rates["lb"], rates["row_lb"]) * np.isfinite(lower)
+        lift = np.append(rates["ub"], rates["row_ub"]) * np.isfinite(upper)
+        rise, lift = np.where(np.isinf(lower), lift, rise), np.where(np.isinf(upper), rise, lift)
+        as_rows = np.flatnonzero((np.arange(n + m) >= n) | (rise != 0) | (lift != 0))
+        apart = as_rows[(rise != lift)[as_rows]]
+        self._owners = owners = np.append(as_rows, apart)
+        whole = sp.vstack([sp.eye_array(n), sp.csr_array(given.A)], format="csr")
+        speeds = np.append(rise[as_rows], lift[apart])
+        row_lb = np.append(lower[as_rows], np.full(len(apart), -np.inf))
+        row_ub = np.append(np.where(rise == lift, upper, np.inf)[as_rows], upper[apart])
+        lower[as_rows], upper[as_rows] = -np.inf, np.inf
+        pull = sp.csr_array(rates["q"][None])
+        self.lifted = QP(
+            sp.block_array([[sp.csr_array(given.P), pull.T], [pull, None]]),
+            np.append(given.q, 0),
+            A=sp.hstack([whole[owners], sp.csr_array(-speeds[:, None])]),
+            row_lb=row_lb,
+            row_ub=row_ub,
+            lb=np.append(lower[:n], 0),
+            ub=np.append(upper[:n], 0),
+        )
+        self.size, self._speeds = n, speeds
+        self.unbounded = False
+        """Whether the proof at the end is a ray, and not a Farkas vector."""
+
+    def at(self, t: float) -> QP:
+        p = self.lifted
+        lb, ub = np.append(p.lb[:-1], t), np.append(p.ub[:-1], t)
+        return QP._of_checked(p.P, p.q, p.A, p.row_lb, p.row_ub, lb, ub)
+
+    def _split(self, t: float, state: Vector) -> tuple[Vector, Vector]:
+        return np.append(state[: self.size], t), state[self.size :]
+
+    def is_solved(self, t: float, state: Vector, before: Vector | None, tol: float) -> bool:
+        return RowSystem(self.at(t)).measure(*self._split(t, state), tol)[0]
+
+    def has_no_solution(self, t: float, proof: Vector) -> bool:
+        """A ray comes after the feasible point that it starts from."""
+        if self.unbounded:
+            origin, ray = np.split(proof, 2)
+            return proves_unbounded(self.at(t), ray, origin)
+        return proves_infeasible(self.at(t), proof)
+
+    def ends_at(self, t: float, sign: float, state: Vector, proof: Vector, tol: float) -> bool:
+        beyond = self.beyond(
+            t, sign, state, np.split(proof, 2)[1] if self.unbounded else proof, tol
+        )
+        return self.has_no_solution(beyond, proof)
+
+    def beyond(self, t: float, sign: float, state: Vector, ray: Vector, tol: float) -> float:
+        """Return a value at which a ray or a Farkas vector stands clear of rounding."""
+        p, z = self.lifted, abs(self._split(t, state)[0])
+        if self.unbounded:
+            size, slope = abs(ray) @ (abs(p.P) @ z + abs(p.q)), self._rates["q"] @ ray[:-1]
+        else:
+            size, slope = 2 * abs(ray) @ (abs(p.A) @ z), self._speeds @ ray
+        return _just_beyond(t, sign, size, slope, tol)
+
+    def values(self, t: float, state: Vector) -> Vector:
+        p, duals = self._given, self._on_owners(state[self.size :])[: self.size]
+        lb, ub = p.lb + t * self._rates["lb"], p.ub + t * self._rates["ub"]
+        return np.select([duals > 0, duals < 0], [lb, ub], np.clip(state[: self.size], lb, ub))
+
+    def certificate(self, proof: Vector) -> Vector:
+        return np.split(proof, 2)[1][:-1] if self.unbounded else self._on_owners(proof)[self.size :]
+
+    def read(self, t: float, state: Vector) -> Point:
+        (z, y), n, p = self._split(t, state), self.size, self.at(t)
+        gradient, duals = p.P @ z + p.q - y @ p.A, self._on_owners(y)
+        held = np.where(gradient > 0, z <= p.lb, z >= p.ub)
+        on_bounds = np.where(held, gradient, 0.0)[:n] + duals[:n]
+        return Point(self.values(t, state), objective_at(p, z), duals[n:], on_bounds)
+
+    def _on_owners(self, y: Vector) -> Vector:
+        return np.bincount(self._owners, y, sum(self._given.A.shape)).astype(float)
+
+
+Family = ParametricLCP | ParametricQP
+
+
+def _just_beyond(t: float, sign: float, size: Any, slope: Any, tol: float) -> float:
+    return t + sign * 10 * max(tol, 1e-9) * float((size / abs(slope) if slope else 0) or 1)

@@ -1,0 +1,24 @@
+from blockpivot.models.memory cimport Arena
+from blockpivot.models.system cimport Rows
+
+
+cdef class RowSystem(Arena):
+    cdef readonly object problem
+    cdef readonly int n, m
+    cdef object pinned
+    cdef Rows P, A
+    cdef const double* q
+    # These run over the variables and then the rows.
+    cdef double* lower
+    cdef double* upper
+    cdef double* sums  # Px + q - A'y, then Ax
+    cdef double* terms
+    cdef double* curved  # Px, then |P||x|
+
+    cpdef int load(self, problem) except -1
+    cdef void evaluate(self, const double* x, const double* y) noexcept nogil
+    cdef void _multiply(self, const double* x) noexcept nogil
+    cdef void _weigh(self, const double* y) noexcept nogil
+    cdef double primal_error(self, const double* x, const double* y) except -1
+    cdef tuple verdict(self, const double* x, const double* y, double tol)
+    cdef (double, double) _gap(self, const double* x, const double* y) noexcept nogil
