@@ -95,7 +95,18 @@ def check_tolls(folder):
     assert "revenue 4800" in run("toll_setting.py", folder)  # 6 from each of 800 drivers
 
 
+def check_frontier(folder):
+    assert "no solution beyond 0.0775" in run("efficient_frontier.py", folder)  # the best two funds
+
+
+def check_lasso(folder):
+    entered = re.findall(r"feature +(\d+) enters", run("lasso_path.py", folder))
+    assert set(entered) == {"2", "7", "11", "23"}
+
+
 CHECKS = {
+    "efficient_frontier.py": check_frontier,
+    "lasso_path.py": check_lasso,
     "cournot.py": check_cournot,
     "traffic.py": check_traffic,
     "toll_setting.py": check_tolls,

@@ -96,10 +96,7 @@ class LCPWithMovingBounds(ParametricLCP):
         self.size = n
 
     def values(self, t: float, state: Vector) -> Vector:
-        p, x = self._given, state[: self.size] + t * self._shift
-        lb, ub = p.lb + t * self._rates[0], p.ub + t * self._rates[1]
-        x[self._capped[state[self.size :] > 0]] = np.inf
-        return np.clip(x, lb, ub)
+        return _within(state[: self.size] + t * self._shift, self._given, t, *self._rates)
 
     def read(self, t: float, state: Vector) -> Point:
         w = super().read(t, state).bound_duals[: self.size]
@@ -173,9 +170,7 @@ class ParametricQP:
         return _just_beyond(t, sign, size, slope, tol)
 
     def values(self, t: float, state: Vector) -> Vector:
-        p, duals = self._given, self._on_owners(state[self.size :])[: self.size]
-        lb, ub = p.lb + t * self._rates["lb"], p.ub + t * self._rates["ub"]
-        return np.select([duals > 0, duals < 0], [lb, ub], np.clip(state[: self.size], lb, ub))
+        return _within(state[: self.size], self._given, t, self._rates["lb"], self._rates["ub"])
 
     def certificate(self, proof: Vector) -> Vector:
         return np.split(proof, 2)[1][:-1] if self.unbounded else self._on_owners(proof)[self.size :]
@@ -192,6 +187,14 @@ class ParametricQP:
 
 
 Family = ParametricLCP | ParametricQP
+
+
+def _within(x: Vector, p: LCP | QP, t: float, rise: Vector, lift: Vector) -> Vector:
+    """Put x inside the bounds at t, and exactly on a moving one that it misses by rounding."""
+    for bound, rate in ((p.lb, rise), (p.ub, lift)):
+        near = abs(x - bound - t * rate) < 1e-12 * (abs(bound) + abs(t * rate))
+        x = np.where(near, bound + t * rate, x)
+    return np.clip(x, p.lb + t * rise, p.ub + t * lift)
 
 
 def _just_beyond(t: float, sign: float, size: Any, slope: Any, tol: float) -> float:

@@ -136,3 +136,15 @@ def test_refusals():
     x = cp.Variable()
     with pytest.raises(cp.error.DPPError):
         sensitivity(cp.Problem(cp.Minimize(x**2 + p["t"] * p["t"] * x)))
+
+
+def test_a_lasso_keeps_its_exact_zeros_in_re_solves_and_along_its_path():
+    rng = np.random.default_rng(0)
+    x, t = cp.Variable(40), cp.Parameter(nonneg=True)
+    misfit = cp.sum_squares(rng.normal(size=(25, 40)) @ x - rng.normal(size=25))
+    problem = cp.Problem(cp.Minimize(misfit + t * cp.norm1(x)))
+    path = solution_path(problem, t, 40, 0.1)
+    for t.value in np.geomspace(40, 0.1, 30):
+        problem.solve(solver="BLOCKPIVOT")
+        for fit in (x.value, path(t.value)[x]):
+            assert (abs(fit[fit != 0]) > 1e-9).all() and fit == approx(x.value, abs=1e-9)

@@ -44,7 +44,7 @@ def check_program(seed, kind):
         assert beyond.status == path.status
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(60), 144, 501, 507])  # the last have dust in a corner
 @pytest.mark.parametrize("kind", ["quadratic", "linear", "degenerate"])
 def test_programs(kind, seed):
     check_program(seed, kind)

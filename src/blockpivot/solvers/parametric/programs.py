@@ -38,7 +38,11 @@ class _Corner:
     """
 
     def __init__(self, problem: QP, z: Vector, y: Vector) -> None:
-        self.z, n = z.copy(), len(z)
+        z, n = (
+            np.clip(_beyond_dust(z, abs(z[:-1]).max(initial=0), 1e-14), problem.lb, problem.ub),
+            len(z),
+        )
+        self.z = z
         sums, terms = RowSystem(problem).at(z, y)
         values, sizes = np.append(z, sums[n:]), np.append(abs(z), terms[n:])
         lower, upper = np.append(problem.lb, problem.row_lb), np.append(problem.ub, problem.row_ub)
@@ -113,8 +117,9 @@ class _Follower:
             trace.proof = self._proof_of(first)
             return trace.path(first.status, t, budget, f"At {t:g}: {first.message}")
         assert first.x is not None and first.row_duals is not None
-        corner, idle = _Corner(self._at(t), first.x, first.row_duals), 0
-        trace.add(t, self._state(first.x, first.row_duals))
+        corner, idle = self._checked(t, _Corner(self._at(t), first.x, first.row_duals)), 0
+        if corner is None:
+            return trace.path(budget.stopped or Status.INACCURATE, t, budget)
 
         while t != stop and idle <= _IDLE_STEPS + 3 * len(corner.prices):
             rates = self._solve_rates(corner)
@@ -129,6 +134,8 @@ class _Follower:
                 trace.slope = self._sign * slope / self._t_unit
                 return trace.path(Status.OPTIMAL, stop, budget)
             if step == inf:
+                n, unbounded = len(corner.z), rates.status == Status.UNBOUNDED
+                rates.certificate = moves[:n] if unbounded else changes[n:]
                 return self._end(t, rates)
             corner.advance(self._scaled, step, moves, changes, steps <= step * (1 + _TIE))
             before, t = t, stop if step == ahead else t + self._sign * step * self._t_unit * loading
