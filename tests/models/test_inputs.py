@@ -1,6 +1,7 @@
 import copy
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -31,6 +32,9 @@ FORMS = [
     np.asfortranarray(M),
     np.repeat(M, 2, axis=1)[:, ::2],
     read_only(M),
+    pd.DataFrame(M),
+    pd.DataFrame(M.astype(int)).astype("Int64"),
+    sp.csr_matrix(M).todense(),
     unsorted_with_duplicates(),
     sp.csc_matrix(M.astype(np.int8)),
     *(sp.coo_array(M).asformat(name) for name in ("coo", "csr", "lil", "dok", "dia", "bsr")),
@@ -44,13 +48,49 @@ def test_every_form_of_matrix_gives_the_same_answer_and_is_left_alone(matrix, so
     assert solve(matrix, Q, lb=0).x == pytest.approx(X)
     for part in ("data", "indices") if getattr(matrix, "format", "") == "csr" else ():
         assert np.array_equal(getattr(matrix, part), getattr(before, part))
-    assert (sp.csr_array(np.array(M)) != (matrix if sp.issparse(matrix) else M)).sum() == 0
+    assert (
+        sp.csr_array(np.array(M)) != (matrix if sp.issparse(matrix) else np.array(matrix, float))
+    ).sum() == 0
 
 
-@pytest.mark.parametrize("q", [list(Q), Q[:, None], Q.astype(int), np.repeat(Q, 2)[::2]])
-@pytest.mark.parametrize("ub", [None, 1e20, np.inf, [None, 9, 1e30], np.full((3, 1), 9)])
+@pytest.mark.parametrize(
+    "q",
+    [
+        list(Q),
+        Q[:, None],
+        Q.astype(int),
+        np.repeat(Q, 2)[::2],
+        read_only(Q),
+        pd.Series(Q, index=[*"cab"]),
+        pd.DataFrame(Q),
+    ],
+)
+@pytest.mark.parametrize(
+    "ub", [None, 1e20, np.inf, [None, 9, 1e30], np.full((3, 1), 9), pd.Series([9, 9, 9])]
+)
 def test_every_form_of_vector(q, ub):
     assert bp.solve_lcp(M, q, lb=np.int64(0), ub=ub).x == pytest.approx(X)
+
+
+@pytest.mark.parametrize("matrix", FORMS, ids=lambda form: type(form).__name__)
+def test_every_form_serves_as_rows_as_a_design_and_in_a_re_solve(matrix):
+    assert bp.solve_lp([1, 1, 1], A=matrix, row_lb=[5, 6, 5]).x == pytest.approx([1, 1, 1])
+    assert bp.least_squares(matrix, [5, 6, 5], lb=0).x == pytest.approx([1, 1, 1])
+    solver = bp.Solver(bp.models.LCP(np.eye(3), Q))
+    solver.solve()
+    solver.update(M=matrix)
+    assert solver.solve().x == pytest.approx(X)
+
+
+@pytest.mark.parametrize("storage", [np.array, sp.csr_array])
+def test_empty_rows(storage):
+    rows = {"A": storage([[0.0, 0, 0], [0, 0, 0]]), "row_ub": [0, 1e20]}
+    assert bp.solve_qp(M, Q, lb=0, **rows).x == pytest.approx(X)
+    assert bp.solve_qp(M, Q, A=storage(np.zeros((0, 3))), lb=0).x == pytest.approx(X)
+    impossible = bp.solve_lp(Q, **rows, row_lb=[0, 1])
+    assert (
+        impossible.status == "infeasible" and impossible.verify() and "row 1" in impossible.message
+    )
 
 
 def test_vectors_are_left_alone():
@@ -98,6 +138,7 @@ def corrupt():
         ({"M": corrupt()}, "M is a corrupt sparse matrix"),
         ({"M": None}, "M must be a matrix"),
         ({"q": Q[:2]}, "q must have 3 entries"),
+        ({"q": pd.Series([1, None, 3], dtype="Int64")}, r"q(\[1\] is nan| must be a regular)"),
         ({"q": with_entry(Q, 1, np.nan)}, r"q\[1\] is nan"),
         ({"q": ["a", "b", "c"]}, "q must hold real numbers"),
         ({"q": np.ma.masked_less(Q, -5)}, "q has masked entries"),

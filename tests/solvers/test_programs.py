@@ -5,35 +5,15 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.optimize import linprog
 
 import blockpivot as bp
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.simplex.method import Simplex
-from support.generators import mixed_bounds, planted_program, random_program
+from support.generators import mixed_bounds, planted_program, random_program, rescaled
+from support.truth import highs, true_status
 
 quick = settings(max_examples=120, deadline=None, derandomize=True, database=None)
 seeds = st.integers(0, 2**32 - 1)
-
-
-def highs(c, A, row_lb, row_ub, lb, ub):
-    rows, limits = np.vstack([A, -A]), np.r_[row_ub, -row_lb]
-    finite = np.isfinite(limits)
-    options = {"time_limit": 10, "presolve": False}
-    return linprog(c, rows[finite], limits[finite], bounds=np.c_[lb, ub], options=options)
-
-
-def true_status(P, q, **rows):
-    """Decide by two LPs: one for a feasible point, and one for a falling ray without curvature."""
-    if highs(0 * q, **rows).status == 2:
-        return "infeasible"
-    cone = {name: np.where(np.isinf(rows[name]), rows[name], 0) for name in rows if name != "A"}
-    flat = np.zeros(len(q))
-    limits = np.r_[cone["row_lb"], flat], np.r_[cone["row_ub"], flat]
-    box = np.maximum(cone["lb"], -1), np.minimum(cone["ub"], 1)
-    return (
-        "unbounded" if highs(q, np.vstack([rows["A"], P]), *limits, *box).fun < -1e-7 else "optimal"
-    )
 
 
 @pytest.mark.parametrize("method", ["auto", "simplex", "interior_point", "lemke", "block_pivoting"])
@@ -67,18 +47,6 @@ def test_a_nonconvex_qp_is_never_called_optimal(seed):
     assert result.status != "optimal"
     assert (result.status == "infeasible") == (true_status(**program) == "infeasible")
     assert result.verify() or result.status == "failed"
-
-
-def rescaled(program, weight, rows, columns):
-    return {
-        "P": weight * columns[:, None] * program["P"] * columns,
-        "q": weight * columns * program["q"],
-        "A": rows[:, None] * program["A"] * columns,
-        "row_lb": rows * program["row_lb"],
-        "row_ub": rows * program["row_ub"],
-        "lb": program["lb"] / columns,
-        "ub": program["ub"] / columns,
-    }
 
 
 def duplicated(program, rng):

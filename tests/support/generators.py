@@ -96,3 +96,15 @@ def planted_program(rng, n, m, curved):
     q = prices[:n] + prices[n:] @ A - P @ x
     limits = {"lb": lower[:n], "ub": upper[:n], "row_lb": lower[n:], "row_ub": upper[n:]}
     return {"P": P, "q": q, "A": A, **limits}, x
+
+
+def rescaled(program, weight, rows, columns):
+    return {
+        "P": weight * columns[:, None] * program["P"] * columns,
+        "q": weight * columns * program["q"],
+        "A": rows[:, None] * program["A"] * columns,
+        "row_lb": rows * program["row_lb"],
+        "row_ub": rows * program["row_ub"],
+        "lb": program["lb"] / columns,
+        "ub": program["ub"] / columns,
+    }

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy.optimize import linprog
 
 
 def enumerate_solutions(M, q, lb, ub, tol=1e-9):
@@ -34,3 +35,23 @@ def residual(M, q, lb, ub, x):
     w = M @ x + q
     excess = np.where(x > lb, np.maximum(w, 0), 0) + np.where(x < ub, np.maximum(-w, 0), 0)
     return (excess / (abs(M) @ abs(x) + abs(q) + 1e-280)).max(initial=0)
+
+
+def highs(c, A, row_lb, row_ub, lb, ub):
+    rows, limits = np.vstack([A, -A]), np.r_[row_ub, -row_lb]
+    finite = np.isfinite(limits)
+    options = {"time_limit": 10, "presolve": False}
+    return linprog(c, rows[finite], limits[finite], bounds=np.c_[lb, ub], options=options)
+
+
+def true_status(P, q, **rows):
+    """Decide by two LPs: one for a feasible point, and one for a falling ray without curvature."""
+    if highs(0 * q, **rows).status == 2:
+        return "infeasible"
+    cone = {name: np.where(np.isinf(rows[name]), rows[name], 0) for name in rows if name != "A"}
+    flat = np.zeros(len(q))
+    limits = np.r_[cone["row_lb"], flat], np.r_[cone["row_ub"], flat]
+    box = np.maximum(cone["lb"], -1), np.minimum(cone["ub"], 1)
+    return (
+        "unbounded" if highs(q, np.vstack([rows["A"], P]), *limits, *box).fun < -1e-7 else "optimal"
+    )

@@ -1,5 +1,7 @@
 """Scratch memory for the kernels."""
 
+from blockpivot.models.capacity import require_memory
+
 from libc.stdlib cimport calloc, free, malloc
 from libc.string cimport memset
 
@@ -21,6 +23,7 @@ cdef enum:
     HEADER = 16  # holds the link to the previous block, and keeps the rest aligned
     SMALL = 4096  # calloc passes over the allocator's fast lists, which matters up to here
     HUGE = 1 << 22  # from here on, page faults would cost as much as the arithmetic
+    VAST = 1 << 27  # the system would grant more than it has, and end the process later
 
 
 cdef class Arena:
@@ -35,10 +38,13 @@ cdef class Arena:
 
     cdef void* take(self, size_t count, size_t size) except NULL nogil:
         cdef size_t total = count * size + HEADER
+        if total >= VAST:
+            with gil:
+                require_memory(total)
         cdef void** block = <void**> (malloc(total) if total <= SMALL else calloc(1, total))
         if block == NULL:
             with gil:
-                raise MemoryError(f"blockpivot could not allocate {total / 1e9:.3g} GB")
+                raise MemoryError(f"blockpivot could not get {total / 1e9:.3g} GB for a factor")
         if total <= SMALL:
             memset(block + 1, 0, total - sizeof(void*))
         elif total >= HUGE:

@@ -1,3 +1,9 @@
+cdef enum:
+    CHECKPOINT_FLOPS = 2_000_000_000  # about a tenth of a second
+
+cdef int checkpoint() except -1 nogil
+
+
 cdef class Budget:
     cdef readonly long long iterations
     cdef readonly bint verbose

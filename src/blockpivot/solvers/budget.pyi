@@ -5,6 +5,9 @@ from threading import Event
 from blockpivot.models.status import Status
 
 cancellation: ContextVar[Event | None]
+in_progress: ContextVar[Budget | None]
+
+class Abandoned(BaseException): ...
 
 class Budget:
     iterations: int

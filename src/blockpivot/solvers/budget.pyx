@@ -27,6 +27,22 @@ cdef extern from * nogil:
 # Ctrl-C reaches the main thread only. Another one stops when the Event that it holds here is set.
 cancellation = ContextVar("cancellation", default=None)
 
+# The budget of the solve in progress, for kernels that take long but are handed none.
+in_progress = ContextVar("in_progress", default=None)
+
+
+class Abandoned(BaseException):
+    """A factorization was left half done, since the budget in progress is over."""
+
+
+cdef int checkpoint() except -1 nogil:
+    with gil:
+        budget = in_progress.get()
+        if budget is not None and (<Budget> budget).expired():
+            raise Abandoned
+    return 0
+
+
 cdef double SIGNAL_INTERVAL = 0.05
 cdef double REPORT_INTERVAL = 1.0
 cdef int ALWAYS_REPORTED = 50

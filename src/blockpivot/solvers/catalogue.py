@@ -49,8 +49,7 @@ class Named(NamedTuple):
     def unmet(self, traits: Traits) -> str | None:
         return next((need.words for need in self.needs if not need.holds(traits)), None)
 
-    def claims(self, name: str, job: Job) -> Iterator[Outcome]:
-        traits = Traits(job.problem, job.convexity)
+    def claims(self, name: str, job: Job, traits: Traits) -> Iterator[Outcome]:
         reduction = traits.reduction
         start = reduction.reduce(job.start) if reduction else job.start
         for claim in self.run(

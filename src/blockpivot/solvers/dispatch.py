@@ -58,22 +58,33 @@ def run(problem: Problem, settings: Settings) -> Result:
 
 
 def _chosen(job: Job, settings: Settings) -> Method:
-    name, problem = settings.method, job.problem
-    if name in METHODS:
-        method = METHODS[name]
-        unmet = None if method.accepts(problem, job.convexity) else method.scope
-    elif name in NAMED:
-        method = Method(partial(NAMED[name].claims, name))
+    """A method's class may take a factorization to test, so it is tested under the budget."""
+    name = settings.method
+    if name == "auto":
+        return METHODS[name]
+    if name in NAMED:
         job.parameters = checked_parameters(name, NAMED[name].rule, settings.parameters)
-        unmet = NAMED[name].unmet(Traits(problem, job.convexity)) if len(problem.lb) else None
-    else:
-        unmet = "a nonlinear or bilevel problem"
-    if unmet:
-        raise ValueError(
-            f"method {name!r} needs {unmet}; for this problem choose from "
-            f"{', '.join(methods_for(problem))}"
-        )
-    return method
+    elif name not in METHODS:
+        _refuse(name, "a nonlinear or bilevel problem", job.problem)
+    return Method(partial(_claims_if_accepted, name))
+
+
+def _claims_if_accepted(name: str, job: Job) -> Iterator[Outcome]:
+    if name in METHODS:
+        if not METHODS[name].accepts(job.problem, job.convexity):
+            _refuse(name, METHODS[name].scope, job.problem)
+        return METHODS[name].claims(job)
+    traits = Traits(job.problem, job.convexity)
+    if unmet := NAMED[name].unmet(traits):
+        _refuse(name, unmet, job.problem)
+    return NAMED[name].claims(name, job, traits)
+
+
+def _refuse(name: str, needed: str, problem: Problem) -> None:
+    raise ValueError(
+        f"method {name!r} needs {needed}; for this problem choose from "
+        f"{', '.join(methods_for(problem))}"
+    )
 
 
 def _claims_without_variables(job: Job) -> Iterator[Outcome]:

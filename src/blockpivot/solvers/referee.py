@@ -20,6 +20,7 @@ from blockpivot.models.verification import (
     proves_unbounded,
     system_of,
 )
+from blockpivot.solvers.budget import Abandoned, in_progress
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
 
@@ -52,6 +53,7 @@ def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
     best = None
     least_error, near_miss = inf, False
     name, message = "", ""
+    outer = in_progress.set(budget)
     try:
         for claim in method(job):
             name, message = claim.method, claim.message or message
@@ -61,6 +63,7 @@ def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
                 y = _row_duals(problem, claim.row_duals)
                 solved, residuals, duals = check(claim.x, y)
                 if solved:
+                    best = claim.x, y  # in case the test of convexity is cut short
                     return _solved(job, claim, residuals, y, duals)
                 error = min(max(residuals.values()), _WORST_ERROR)
                 if error <= least_error and np.isfinite(claim.x).all():
@@ -70,6 +73,10 @@ def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
                 break
     except KeyboardInterrupt:
         budget.interrupt()
+    except Abandoned:
+        pass
+    finally:
+        in_progress.reset(outer)
 
     status = budget.stopped or (Status.INACCURATE if near_miss else Status.FAILED)
     result = without_point(

@@ -74,6 +74,8 @@ class Traits:
         entries = sp.coo_array(self.matrix)
         if not self.has_positive_diagonal or (entries.data[entries.row != entries.col] > 0).any():
             return False
+        if self.is_symmetric:
+            return self.is_definite
         try:
             x = lu_solver(self.matrix)(self.matrix.diagonal().copy())
         except np.linalg.LinAlgError:

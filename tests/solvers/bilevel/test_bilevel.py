@@ -174,3 +174,8 @@ def test_bad_problems_are_named():
         Bilevel(LP([1, 2, 3]), problem.followers)
     with pytest.raises(ValueError, match="'kth_best' does not solve"):
         bp.solve(EXAMPLES["D"][0], method="kth_best")
+
+
+def test_a_structurally_singular_block_never_reaches_the_blas(capfd):
+    result = bp.solve(random_linear(0, 30, 30, 30), method="hybrid_descent")
+    assert result.status == "locally_optimal" and capfd.readouterr() == ("", "")

@@ -36,13 +36,18 @@ from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
 from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
 from blockpivot.bridges.pyomo.terms import Inputs, number_variables, take_linear
 
+_SHALLOW = 8
+
 
 class NotAffineError(Exception):
     """An expression is not affine, at least to the walker that raises this."""
 
 
-def evaluate(expression: Any) -> float:
-    """Return the value of an expression without unfixed variables; NaN if it has none."""
+def evaluate(expression: Any, depth: int = 0) -> float:
+    """Return the value of an expression without unfixed variables; NaN if it has none.
+
+    Common nodes near the top are done here. Pyomo's evaluator is slower, but does not recurse.
+    """
     kind = expression.__class__
     if kind in native_numeric_types:
         return float(expression)
@@ -50,11 +55,11 @@ def evaluate(expression: Any) -> float:
         number = expression._value
         if number.__class__ in native_numeric_types:
             return float(number)
-    elif kind is NPV_NegationExpression:
-        return -evaluate(expression.args[0])
-    elif kind is NPV_ProductExpression:
+    elif kind is NPV_NegationExpression and depth < _SHALLOW:
+        return -evaluate(expression.args[0], depth + 1)
+    elif kind is NPV_ProductExpression and depth < _SHALLOW:
         left, right = expression.args
-        return evaluate(left) * evaluate(right)
+        return evaluate(left, depth + 1) * evaluate(right, depth + 1)
     try:
         return float(value(expression, exception=False))
     except (ArithmeticError, TypeError, ValueError):

@@ -41,9 +41,10 @@ cdef class Inputs:
 
     def body(self, named):
         """Return what a named Expression stands for."""
+        expression = named.expr
         self.sources.append(named)
-        self.seen.append((named.expr,))
-        return named.expr
+        self.seen.append((expression,))
+        return expression
 
     def distrust(self):
         """Note a dependence that is not followed, and so counts as changed every time."""
@@ -54,8 +55,7 @@ cdef class Inputs:
         """Return the places in the list of all that has changed."""
         cdef list places = []
         cdef Py_ssize_t k
-        for k, source in enumerate(self.sources):
-            seen = self.seen[k]
+        for k, (source, seen) in enumerate(zip(self.sources, self.seen, strict=True)):
             if type(seen) is tuple:
                 if source.expr is not seen[0]:
                     places.append(k)

@@ -19,6 +19,7 @@ from blockpivot.models.verification import objective_at
 from blockpivot.solvers.bilevel.method import methods_for_pairs, solve_pairs
 from blockpivot.solvers.convexity import is_convex
 from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.settings import Settings
 
 
@@ -30,6 +31,7 @@ def methods_for_bilevel(problem: Bilevel) -> list[str]:
     return methods_for_pairs(_convex_if_possible(Conditions(problem)))
 
 
+@interruptible
 def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -> BilevelResult:
     """`constant` belongs to the leader's objective, and shows in the log only."""
     if settings.warm_start is not None:

@@ -26,6 +26,7 @@ from blockpivot.solvers.bilevel.vertices import candler_townsley, extreme_point_
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import is_convex
 from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.settings import Settings
 
 _VERTEX_STAGES = {"kth_best": (kth_best,), "candler_townsley": (candler_townsley,)}
@@ -58,6 +59,7 @@ def methods_for_pairs(problem: MPCC) -> list[str]:
     return [*names, *_DESCENTS]
 
 
+@interruptible
 @np.errstate(all="ignore")
 def solve_pairs(
     problem: MPCC, settings: Settings, shown: Callable[[float], float] = float

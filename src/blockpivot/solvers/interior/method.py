@@ -1,13 +1,14 @@
 """The interior point method from start to end: scale, follow the path, finish by block pivots."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.status import Status
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.cleanup import clean_farkas, clean_pair, clean_ray
 from blockpivot.solvers.interior.path import CentralPath
 from blockpivot.solvers.linalg.backends import in_best_storage
@@ -54,15 +55,16 @@ class InteriorPoint:
     def claims(self, budget: Budget) -> Iterator[Outcome]:
         path = CentralPath(self._scaled, self._kkt, equal_steps=not self._symmetric)
         due, best, tried = _FIRST_FINISH, None, None
-        for estimate in path.estimates(budget, _LAST_CHANCE):
-            best = estimate if best is None or estimate.error < best.error else best
-            if estimate.error <= due:
-                yield from self._finish(estimate.x, estimate.y, estimate.sides, budget, NAME)
-                due, tried = estimate.error / _GAIN, estimate
-                if due < _EXHAUSTED:
-                    break
-        if best is not tried and best is not None:
-            yield from self._finish(best.x, best.y, best.sides, budget, NAME)
+        with suppress(Abandoned):
+            for estimate in path.estimates(budget, _LAST_CHANCE):
+                best = estimate if best is None or estimate.error < best.error else best
+                if estimate.error <= due:
+                    yield from self._finish(estimate.x, estimate.y, estimate.sides, budget, NAME)
+                    due, tried = estimate.error / _GAIN, estimate
+                    if due < _EXHAUSTED:
+                        break
+            if best is not tried and best is not None:
+                yield from self._finish(best.x, best.y, best.sides, budget, NAME)
 
         last = best or path
         if np.isfinite(last.x).all() and np.isfinite(last.y).all():

@@ -10,6 +10,7 @@ from libc.string cimport memcpy, memset
 from blockpivot.models.memory cimport doubles_of
 from blockpivot.models.simd cimport axpy, dot
 from blockpivot.models.system cimport BoxSystem
+from blockpivot.solvers.budget cimport CHECKPOINT_FLOPS, checkpoint
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
 from blockpivot.solvers.linalg.panels cimport (
     PANEL_BLOCK, divide_by_transpose, factor_panel, product, update_panel
@@ -18,6 +19,7 @@ from blockpivot.solvers.linalg.panels cimport (
 cdef enum:
     SHORT_LIST = 24
     LEAST_CHUNK = 64
+    LONG_CHUNK = 384  # of a factorization that takes long enough to be interrupted
 
 # A flop of a rank-one update costs this many flops of a blocked factorization.
 cdef double UPDATE_PENALTY = 4
@@ -102,6 +104,10 @@ cdef class DenseLDL(FreeBlock):
         _sort(self.candidates, count)
         while done < count and self.size < self.rank:
             chunk = min(count - done, max(self.rank - self.size, LEAST_CHUNK))
+            if <double> chunk * (self.size + chunk) * (self.size + chunk) > 8.0 * CHECKPOINT_FLOPS:
+                checkpoint()
+                self._reserve(min(self.rank + LEAST_CHUNK, self.size + count - done))
+                chunk = min(chunk, LONG_CHUNK)
             self._append(self.candidates + done, chunk)
             done += chunk
         for i in range(self.n):

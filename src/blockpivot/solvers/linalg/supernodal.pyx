@@ -8,6 +8,7 @@ from libc.string cimport memset
 
 from blockpivot.models.memory cimport doubles_of, ints_of
 from blockpivot.models.simd cimport axpy, dot
+from blockpivot.solvers.budget cimport CHECKPOINT_FLOPS, checkpoint
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
 from blockpivot.solvers.linalg.panels cimport (
     PANEL_BLOCK, clears, factor_panel, product, update_panel
@@ -170,7 +171,7 @@ cdef class SupernodalLDL(FreeBlock):
 
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
         cdef int j, k, s, count = 0
-        cdef double updating = 0, refactoring = 0
+        cdef double updating = 0, refactoring = 0, work = 0
         for j in range(self.n):
             if (state[self.order[j]] != OUT) == (self.state[j] != OUT):
                 continue
@@ -197,6 +198,10 @@ cdef class SupernodalLDL(FreeBlock):
         count = 0
         for s in range(self.structure.count):
             if self.stale[s]:
+                work += self.refactor_cost[s]
+                if work > CHECKPOINT_FLOPS:
+                    work = 0
+                    checkpoint()
                 self._refactor(s)
                 count += 1
         self.refactored += count

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse.linalg import splu
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.solvers.linalg.sparse_lu import super_lu
 
 _MOST_UPDATES = 48
 
@@ -16,10 +16,7 @@ _MOST_UPDATES = 48
 def lu_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
     """Factor by LAPACK or SuperLU; raise LinAlgError at a zero pivot."""
     if sp.issparse(matrix):
-        try:
-            return splu(sp.csc_array(matrix)).solve
-        except RuntimeError:  # SuperLU's word for an exactly singular matrix
-            raise np.linalg.LinAlgError("singular matrix") from None
+        return super_lu(matrix).solve
     factors, swaps, zero_pivot = dgetrf(matrix)
     if zero_pivot:
         raise np.linalg.LinAlgError("singular matrix")

@@ -19,6 +19,7 @@ from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_point, dust_free
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.parametric.tracer import Motion, Tracer
@@ -95,6 +96,7 @@ def solve_at(problem: LCP, q: Vector, start: Vector | None, tol: float, budget: 
     return judge(Job(shifted, tol, budget, Convexity(shifted), start), auto_claims)
 
 
+@interruptible
 @np.errstate(all="ignore")
 def follow(family: ParametricLCP, start: float, stop: float, tol: float, budget: Budget) -> Path:
     """Trace the solution of a monotone LCP, or a P-matrix's, from `start` to `stop`."""

@@ -20,6 +20,7 @@ from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_pair
 from blockpivot.solvers.convexity import Convexity, is_convex
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.referee import judge
@@ -217,6 +218,7 @@ def _beyond_dust(values: Vector, sizes: Vector | float, share: float = _DUST) ->
     return np.where(abs(values) > share * sizes, values, 0.0)
 
 
+@interruptible
 @np.errstate(all="ignore")
 def follow_program(
     family: ParametricQP, start: float, stop: float, tol: float, budget: Budget

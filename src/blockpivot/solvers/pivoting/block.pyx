@@ -12,6 +12,8 @@ from libc.string cimport memcpy
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT
 from blockpivot.solvers.pivoting.iterate cimport CycleWatch, Ending, Iterate, repeats
 
+from blockpivot.solvers.budget import Abandoned
+
 # Steps allowed without a new least number of violations, as in the source.
 PATIENCE = 10
 # Violations this small beside the largest variable may be rounding at a degenerate solution.
@@ -48,8 +50,11 @@ cdef int _run(Iterate it, long long patience, bint nearby) except -1:
     if it.system.is_tiny():
         ending = _pivot(it, patience, nearby)
     else:
-        with nogil:
-            ending = _pivot(it, patience, nearby)
+        try:
+            with nogil:
+                ending = _pivot(it, patience, nearby)
+        except Abandoned:
+            ending = Ending.STOPPED
     if ending != Ending.SOLVED:
         it.place(it.best)
     return <int> ending

@@ -76,6 +76,8 @@ def pivot_claims(
         if ending == _SOLVED:
             yield Outcome(_OPTIMAL, it.point, None, "", it.block)
             it.restart()
+        if budget.stopped:
+            yield Outcome(Status.FAILED, it.point)
         if symmetric:
             yield from descent_claims(problem, it, budget)
         cut_short = budget.iterations >= budget.pause_at

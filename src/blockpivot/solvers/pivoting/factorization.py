@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.pivoting.columns import pivot_columns
 
 _ROUNDS = 50
@@ -43,6 +44,7 @@ class Factorization:
         return f"{self.status} after {self.iterations} iterations, with the error {self.error:.6g}"
 
 
+@interruptible
 def factorize(A: Matrix, W: Vector, penalty: float, tol: float, budget: Budget) -> Factorization:
     """Minimise |A - WH|^2 / 2 + penalty (|W|^2 + |H|^2). H is held as its transpose."""
     rank, transposed = W.shape[1], A.T.tocsr() if sp.issparse(A) else A.T

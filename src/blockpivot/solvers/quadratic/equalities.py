@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 import scipy.sparse as sp
@@ -57,7 +58,7 @@ def separable_block(job: Job) -> Iterator[Outcome]:
             leaving = np.flatnonzero((sides == 0) & (wanted != 0))
             sides[sides != wanted] = 0
             inverse = np.linalg.pinv(duals.schur(sides == 0), hermitian=True)
-            for i in leaving:
+            for i in takewhile(lambda _: not job.budget.is_over(), leaving):
                 image = inverse @ duals.A[:, i]
                 if (pivot := duals.diagonal[i] - duals.A[:, i] @ image) > 1e-8 * duals.diagonal[i]:
                     sides[i], inverse = wanted[i], inverse + np.outer(image, image) / pivot

@@ -15,6 +15,7 @@ from blockpivot.solvers.allowance import allowance
 from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import free_block
 from blockpivot.solvers.referee import judge
@@ -27,6 +28,7 @@ _MOST_ROUNDS = 200
 _FIRST_TRY = 300
 
 
+@interruptible
 def solve_holonomic(assembly: Assembly, load_factor: float, tol: float, budget: Budget) -> Analysis:
     """Solve one LCP by block pivoting (Pires, 1994), and again while a span's peak yields."""
     factors, ends = np.array([1.0, load_factor]), assembly.end_planes

@@ -1,0 +1,67 @@
+"""No expression is too deep or too long for the stack."""
+
+import pyomo.environ as pyo
+import pytest
+from pyomo.mpec import Complementarity
+from pytest import approx
+
+from blockpivot.bridges.pyomo import sensitivity
+
+DEPTH = 20_000
+
+
+def nested(start, step):
+    for _ in range(DEPTH):
+        start = step(start)
+    return start
+
+
+def named(m, start):
+    m.chain = pyo.Expression(range(DEPTH))
+    for link in m.chain.values():
+        link.set_value(start)
+        start = link
+    return start
+
+
+# Each of these equals x.
+FORMS = {
+    "signs": lambda m: nested(m.x + m.zero, lambda e: -(e + m.zero)),
+    "Params": lambda m: nested(m.x, lambda e: m.one * (e + m.zero)),
+    "data": lambda m: m.x * nested(m.one, lambda e: -(e * m.one)),
+    "quotients": lambda m: nested(m.x + m.zero, lambda e: e / m.one),
+    "fixed factor": lambda m: nested(m.k, lambda e: m.k * (e + m.zero)) * m.x,
+    "names": lambda m: named(m, m.x + m.zero),
+    "long sum": lambda m: sum((m.x + m.zero) / 50_000 for _ in range(50_000)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("place", ["row", "pair", "square", "nonlinear"])
+def test_deep_expressions(form, place):
+    m = pyo.ConcreteModel()
+    m.x, m.k = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.k.fix()
+    m.zero, m.one = (pyo.Param(initialize=value, mutable=True) for value in (0.0, 1.0))
+    x = FORMS[form](m)
+    if place == "row":
+        m.row, m.cost = pyo.Constraint(expr=x >= 2), pyo.Objective(expr=m.x)
+    elif place == "pair":
+        m.pair = Complementarity(expr=(m.x >= 0, x >= 2))
+    else:
+        m.cost = pyo.Objective(expr=(x - 2) ** 2 if place == "square" else pyo.cosh(x - 2))
+    solver = pyo.SolverFactory("blockpivot")
+    for _ in range(2):
+        solver.solve(m)
+        assert m.x.value == approx(2)
+    if place == "row" and form == "signs":
+        assert sensitivity(m).solution.values[m.x] == approx(2)
+
+
+def test_a_deep_bound():
+    m = pyo.ConcreteModel()
+    m.one = pyo.Param(initialize=1.0, mutable=True)
+    m.x = pyo.Var(bounds=(nested(m.one, lambda e: -(e * m.one)), None))
+    m.cost = pyo.Objective(expr=m.x)
+    pyo.SolverFactory("blockpivot").solve(m)
+    assert m.x.value == 1
