@@ -1,12 +1,13 @@
 """Race `solve_lcp` against six peers on bounded problems, with one thread each.
 
-    python benchmarks/race.py [name filter] [--limit 20]
+    python benchmarks/race.py [name filter] [--limit 20] [--plot race.png]
 
 Each cell holds the best time, set-up included, and the residual of the point returned. A peer
 counts if that residual is at most 1e-4, whatever status it reports. A peer is stopped once it has
 taken twice as long as the fastest so far. If none counts, the ratio is taken to the first that
 ended or was stopped, and is a lower bound. `solve_qp` solves the same problem and also proves it
-convex, which the peers assume.
+convex, which the peers assume. "Floors" is our time in units of one numerical factorization of the
+final free block, by our own back end. Below 1, sweeps solved the problem without it.
 """
 
 import argparse
@@ -17,13 +18,16 @@ import numpy as np
 import peers
 import scipy.sparse as sp
 from bounded_problems import catalogue
-from harness import duration, geometric_mean, header, row, timed_in_child
+from harness import best_time, duration, geometric_mean, header, row, timed_in_child
 from quantecon.optimize import lcp_lemke
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from threadpoolctl import threadpool_limits
 
 import blockpivot as bp
+from blockpivot.models.inputs import as_matrix
+from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.linalg.backends import free_block
 
 ACCURATE = 1e-4
 APART = ("order 20", "bands")  # left out of the overall mean
@@ -68,6 +72,29 @@ def ours(solve, problem):
     return lambda: solve(M, q, lb=lb, ub=ub)
 
 
+def floor(problem, x):
+    free = np.flatnonzero((x > problem.lb) & (x < problem.ub))
+    unused, every = np.zeros(len(free)), np.ones(len(free), dtype=bool)
+    system = BoxSystem(as_matrix("M", problem.M[free][:, free]), unused, unused, unused)
+    block = free_block(system, problem.symmetric)
+    return best_time(lambda: (block.reload(), block.factor(every))).seconds
+
+
+def draw(families, picture):
+    from matplotlib import pyplot
+
+    ax = pyplot.figure(figsize=(7, 3.4), layout="constrained").add_subplot()
+    for place, entries in enumerate(families.values()):
+        ax.plot([ratios[0] for ratios in entries], [place] * len(entries), "o", alpha=0.6)
+    ax.axvline(1, color="black", linewidth=1)
+    ax.set(xscale="log", xlabel="the fastest peer's time over that of solve_lcp")
+    ax.set_yticks(range(len(families)), list(families))
+    ax.set_xticks([1, 3, 10, 30, 100], ["1", "3", "10", "30", "100"])
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    ax.figure.savefig(picture, dpi=100)
+
+
 def rivals(problem, limit):
     """Return each peer that applies, those likely to be fastest first."""
     qp = as_qp(problem)
@@ -90,6 +117,7 @@ def race(problem, limit):
         cells[solve.__name__] = (
             f"{duration(timing.seconds)}, {residual(problem, timing.answer.x):.0e}"
         )
+    cells["Floors"] = f"{mine[0] / floor(problem, timing.answer.x):.2g}"
     fastest = first_end = np.inf
     for name, prepare in rivals(problem, limit).items():
         timing = timed_in_child(prepare, min(limit, max(1.0, 2 * fastest)))
@@ -112,9 +140,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("filter", nargs="?", default="")
     parser.add_argument("--limit", type=float, default=20.0)
+    parser.add_argument("--plot")
     arguments = parser.parse_args()
     lcp_lemke(np.eye(2), -np.ones(2))  # compiled here, once, and not in a timed call
-    columns = ["solve_lcp", "solve_qp", "PIQP", "Clarabel", "OSQP", "DAQP", "nnls", "Lemke"]
+    columns = [
+        "solve_lcp",
+        "solve_qp",
+        "PIQP",
+        "Clarabel",
+        "OSQP",
+        "DAQP",
+        "nnls",
+        "Lemke",
+        "Floors",
+    ]
     header("Problem", "Order", *columns, "Ratio")
     families = defaultdict(list)
     for family, name, build in catalogue():
@@ -125,6 +164,8 @@ def main():
             shown = f"{'> ' * at_least}{ratios[0]:.3g}"
             row(name, len(problem.q), *(cells.get(column, "") for column in columns), shown)
 
+    if arguments.plot:
+        draw(families, arguments.plot)
     larger = [ratios for family in families if family not in APART for ratios in families[family]]
     print()
     header("Family", "Problems", "solve_lcp: mean", "least", "solve_qp: mean", "least")

@@ -1,4 +1,4 @@
-"""Exact, fast solvers for complementarity problems, QPs and LPs."""
+"""Exact, fast solvers for complementarity, quadratic, bilevel, nonlinear and structural problems."""
 
 from blockpivot import models
 from blockpivot._api import (

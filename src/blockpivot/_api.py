@@ -90,8 +90,11 @@ def solve_qp(
 
     P is symmetric, with both triangles given, and None is no limit. See `solve` for the options.
     """
+    bounds_only = A is None and row_lb is None and row_ub is None
+    if bounds_only and (small := solve_small(P, q, lb, ub, options, True)):
+        return small
     if isinstance(P, LinearOperator):
-        if not (A is None and row_lb is None and row_ub is None):
+        if not bounds_only:
             raise ValueError("a LinearOperator P can have bounds, but no rows")
         return solve_by_products(P, q, lb, ub, Settings.from_options(options), is_qp=True)
     problem = QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)

@@ -11,7 +11,7 @@ import pytest
 import blockpivot as bp
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import Settings
-from support.generators import grid_laplacian, small_matrix
+from support.generators import grid_laplacian, small_matrix, small_problem
 
 
 @pytest.fixture(scope="module")
@@ -105,3 +105,12 @@ def test_threads_give_identical_answers(plate):
 def test_import_loads_no_modelling_framework():
     code = "import sys, blockpivot; print({'pyomo', 'cvxpy', 'scipy.optimize'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("kind", ["definite", "semidefinite", "indefinite"])
+def test_the_compiled_route_for_small_qps_equals_the_general_one(kind):
+    for seed in range(100):
+        P, q, lb, ub = small_problem(seed, kind)
+        short, general = (bp.solve_qp(P, q, lb=lb, ub=ub, **each) for each in ({}, {"tol": 1e-9}))
+        assert short.status == general.status and short.verify() == general.verify()
+        assert short.objective == pytest.approx(general.objective, abs=1e-12)

@@ -26,10 +26,11 @@ from blockpivot.solvers.outcome import Outcome
 
 NO_ROWS = np.empty(0)
 LCP_SOLVED = "The complementarity conditions hold."
+QP_SOLVED = "The optimality conditions hold."
 _NAMED_ROWS = 8
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 _MESSAGES = {
-    Status.OPTIMAL: "The optimality conditions hold.",
+    Status.OPTIMAL: QP_SOLVED,
     Status.LOCALLY_OPTIMAL: "The first-order conditions hold, but P is not positive semidefinite.",
     Status.INFEASIBLE: "There is no solution: every case of the pairs is infeasible.",
     Status.UNBOUNDED: "The objective falls without limit along the certificate; add bounds.",

@@ -97,9 +97,9 @@ class Sensitivity:
             self._inverse = tried[0]
         self.degenerate = bool(self._ties.any() or not regular)
         self._regular = regular
-        self.message = self.explain(self._numbered)
+        self.message = self._explain(self._numbered)
 
-    def explain(self, name: Callable[[np.ndarray, np.ndarray], str]) -> str:
+    def _explain(self, name: Callable[[np.ndarray, np.ndarray], str]) -> str:
         """Say why the point is degenerate, with `name(variables, rows)` for those at fault."""
         reasons = []
         if self._ties.any():
@@ -150,13 +150,13 @@ class Sensitivity:
 
         That of a sparse matrix is sparse, on its stored entries.
         """
-        found, data = self.pull_back(x, row_duals, bound_duals, objective), self._data()
+        found, data = self._pull_back(x, row_duals, bound_duals, objective), self._data()
         return {
             name: found.like(name, data[name]) if name in found.matrices else found.vectors[name]
             for name in data
         }
 
-    def pull_back(self, x: Any, row_duals: Any, bound_duals: Any, objective: Any) -> Pullback:
+    def _pull_back(self, x: Any, row_duals: Any, bound_duals: Any, objective: Any) -> Pullback:
         p, n, point, y = self._problem, self._n, self._x, self._y
         on_duals = as_change("bound_duals", bound_duals, n) * ~self._unknown[:n]
         weight = float(as_change("objective", objective, 1)[0])

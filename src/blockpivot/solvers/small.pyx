@@ -1,4 +1,4 @@
-"""The engine's first attempt at a small dense LCP, without a return to the interpreter.
+"""The engine's first attempt at a small dense LCP or bounded QP, without a return to the interpreter.
 
 At order 20 the general route spends more time between its steps than in them. This one takes the
 same steps and applies the same check, and leaves every other ending to the general route.
@@ -6,25 +6,30 @@ same steps and applies the same check, and leaves every other ending to the gene
 
 from dataclasses import fields
 
+import numpy as np
+
 cimport numpy as cnp
 from cpython.object cimport Py_TYPE, PyTypeObject
+from libc.string cimport memchr, memset
 
 from blockpivot.models.conditions cimport crossed_bound, measure
 from blockpivot.models.scans cimport find_asymmetry, is_clean, plain_bounds
+from blockpivot.models.simd cimport dot
 from blockpivot.models.system cimport BoxSystem
 from blockpivot.solvers.budget cimport Budget
 from blockpivot.solvers.iterative.sweeps cimport sweep
+from blockpivot.solvers.linalg.free_block cimport FREE, REJECTED
 from blockpivot.solvers.pivoting.block cimport block_pivots
 from blockpivot.solvers.pivoting.iterate cimport Ending, Iterate
 
-from blockpivot.models.problems import LCP
+from blockpivot.models.problems import LCP, QP
 from blockpivot.models.result import Result
 from blockpivot.models.scans import SYMMETRY_TOLERANCE
 from blockpivot.models.status import Status
 from blockpivot.solvers.linalg.dense_ldl import DenseLDL
 from blockpivot.solvers.linalg.dense_lu import DenseLU
 from blockpivot.solvers.pivoting.block import PATIENCE
-from blockpivot.solvers.referee import LCP_SOLVED, NO_ROWS
+from blockpivot.solvers.referee import LCP_SOLVED, NO_ROWS, QP_SOLVED
 from blockpivot.solvers.settings import Settings
 
 cnp.import_array()
@@ -38,11 +43,13 @@ cdef enum:
 cdef object OPTIMAL = Status.OPTIMAL
 cdef object TOL = Settings().tol
 cdef tuple LCP_SLOTS = (LCP.M, LCP.q, LCP.lb, LCP.ub)
+cdef tuple QP_SLOTS = (QP.P, QP.q, QP.lb, QP.ub, QP.A, QP.row_lb, QP.row_ub)
+cdef tuple EMPTY = tuple(np.empty((0, n)) for n in range(LARGEST + 1))
 cdef tuple RESULT_SLOTS = tuple(getattr(Result, field.name) for field in fields(Result))
 cdef double SYMMETRY = SYMMETRY_TOLERANCE
 
 
-def solve_small(M, q, lb, ub, dict options):
+def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     """Return the verified solution, or None if the general route is needed."""
     if options or not cnp.PyArray_CheckExact(M) or cnp.PyArray_NDIM(<cnp.ndarray> M) != 2:
         return None
@@ -60,6 +67,8 @@ def solve_small(M, q, lb, ub, dict options):
     cdef BoxSystem system = BoxSystem.__new__(BoxSystem)
     cdef Iterate it = Iterate.__new__(Iterate)
     cdef bint symmetric = find_asymmetry(M, SYMMETRY) is None
+    if is_qp and not symmetric:
+        return None
     budget.start(None, None, None)
     system.attach(M, q, lb, ub)
     it.attach(system, None, TOL, budget)
@@ -71,11 +80,24 @@ def solve_small(M, q, lb, ub, dict options):
     if not solved:
         return None
 
-    problem = _assemble(LCP, LCP_SLOTS, (M, q, lb, ub))
+    if not is_qp:
+        problem, objective = _assemble(LCP, LCP_SLOTS, (M, q, lb, ub)), None
+    elif _is_definite(it):
+        problem = _assemble(QP, QP_SLOTS, (M, q, lb, ub, EMPTY[n], NO_ROWS, NO_ROWS))
+        objective = (dot(n, it.x, it.w) + dot(n, it.x, system.constant)) / 2
+    else:
+        return None
     return _assemble(Result, RESULT_SLOTS, (
-        OPTIMAL, LCP_SOLVED, it.point, None, NO_ROWS, w, None, residuals, "block_pivoting",
-        budget.iterations, budget.elapsed(), problem, TOL, None,
+        OPTIMAL, QP_SOLVED if is_qp else LCP_SOLVED, it.point, objective, NO_ROWS, w, None,
+        residuals, "block_pivoting", budget.iterations, budget.elapsed(), problem, TOL, None,
     ))
+
+
+cdef bint _is_definite(Iterate it) except -1:
+    """Extend the factor of the free block to all variables."""
+    memset(it.state, FREE, it.n)
+    it.block.set_free(it.state, it.step)
+    return memchr(it.state, REJECTED, it.n) == NULL
 
 
 cdef object _assemble(cls, tuple slots, tuple values):

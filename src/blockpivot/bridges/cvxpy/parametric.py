@@ -91,7 +91,7 @@ class ProblemSensitivity:
         result = series.solve_whole(at.program, settings, cold=True)
         self._arrays = found = Sensitivity(result, series.whole, quiet=True)
         problem._solver_cache[NAME] = series
-        self.degenerate, self.message = found.degenerate, found.explain(at.name)
+        self.degenerate, self.message = found.degenerate, found._explain(at.name)
         assert result.x is not None and result.row_duals is not None
         objective = at.program.objective_at(result.x) + at.tensors.vectors(at.entries)[1]
         self.solution = at.values(result.x, result.row_duals, objective)
@@ -122,7 +122,7 @@ class ProblemSensitivity:
                 raise ValueError(f"{item} is not a Variable or a constraint of this problem")
             np.add.at(total, places[item], _shaped(weight, item))
         warn_if_degenerate(self)
-        found = self._arrays.pull_back(on_x[1:], at.signs * on_y, 0.0, at.sense * objective)
+        found = self._arrays._pull_back(on_x[1:], at.signs * on_y, 0.0, at.sense * objective)
         gradient = at.tensors.gradient(found, at.sense * objective)
         return {each: _in_shape_of(each, gradient[at.slot(each)]) for each in at.parameters}
 

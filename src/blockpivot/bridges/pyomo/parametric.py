@@ -72,7 +72,7 @@ class ModelSensitivity:
         workspace = Workspace()
         result = workspace.attempt(job)
         self._arrays = Sensitivity(result, workspace, quiet=True)
-        self.degenerate, self.message = self._arrays.degenerate, self._arrays.explain(self._name)
+        self.degenerate, self.message = self._arrays.degenerate, self._arrays._explain(self._name)
         self._x, self._y = base.point(np.array(result.x)), np.array(result.row_duals)
         self.solution = _labelled(base.model, self._x, *self._outputs(base))
 
@@ -120,7 +120,7 @@ class ModelSensitivity:
                 on_x[:0],
             )
         warn_if_degenerate(self)
-        found, gradient = self._arrays.pull_back(on_x, on_rows, 0.0, 0.0), ComponentMap()
+        found, gradient = self._arrays._pull_back(on_x, on_rows, 0.0, 0.0), ComponentMap()
         for parameter in self._mutable() if parameters is None else _entries(parameters):
             slopes, direct, on_objective = self._slopes(parameter)
             total = on_duals @ direct + objective * on_objective

@@ -1,5 +1,6 @@
 """Factorizations for narrow bands: a principal submatrix is never wider than the matrix."""
 
+cimport cython
 from libc.float cimport DBL_MIN
 from libc.stdlib cimport abs
 from libc.string cimport memset
@@ -20,6 +21,7 @@ def half_bandwidth(BoxSystem system):
     return width
 
 
+@cython.final
 cdef class BandedLDL(FreeBlock):
     """LDL' by rows, redone from the first variable that changed."""
 
@@ -47,8 +49,10 @@ cdef class BandedLDL(FreeBlock):
             first += 1
         while self.size and self.members[self.size - 1] >= first:
             self.size -= 1
-        for i in range(first, self.n):
-            self.known[i] = OUT if state[i] == OUT else FREE if self._append(i) else REJECTED
+        if self.width == 2:
+            self._append_from(first, state, 2)
+        else:
+            self._append_from(first, state, self.width)
         for i in range(self.n):
             state[i] = self.known[i]
         self.factorizations += first < self.n
@@ -59,10 +63,16 @@ cdef class BandedLDL(FreeBlock):
         self.current = 0
         self.system.find_diagonal()
 
-    cdef bint _append(self, int i) noexcept nogil:
+    cdef inline void _append_from(
+        self, int first, const signed char* state, Py_ssize_t width
+    ) noexcept nogil:
+        cdef int i
+        for i in range(first, self.n):
+            self.known[i] = OUT if state[i] == OUT else FREE if self._append(i, width) else REJECTED
+
+    cdef inline bint _append(self, int i, Py_ssize_t width) noexcept nogil:
         cdef const Rows* rows = &self.system.rows
-        cdef Py_ssize_t p, k, t, r = self.size, width = self.width
-        cdef Py_ssize_t first = r
+        cdef Py_ssize_t p, k, t, r = self.size, first = max(r - width, 0)
         cdef double* row = self.L + r * width + width - r  # indexed by position
         cdef const double* earlier
         cdef double entry, pivot = self.system.diagonal[i]
@@ -70,9 +80,10 @@ cdef class BandedLDL(FreeBlock):
             row[k] = 0
         for p in range(rows.starts[i], rows.starts[i + 1]):
             k = rows.columns[p]
-            if k < i and self.known[k] == FREE:
+            if k >= i:
+                break
+            if self.known[k] == FREE:
                 row[self.position[k]] = rows.values[p]
-                first = min(first, self.position[k])
         for k in range(first + 1, r):
             earlier = self.L + k * width + width - k
             entry = row[k]
@@ -91,24 +102,39 @@ cdef class BandedLDL(FreeBlock):
         return True
 
     cdef int solve(self, double* vector) except -1 nogil:
-        cdef Py_ssize_t r, k, width = self.width
+        # With the width a constant, the compiler unrolls the loops that are too short for vectors.
+        if self.width == 1:
+            self._solve(vector, 1)
+        elif self.width == 2:
+            self._solve(vector, 2)
+        else:
+            self._solve(vector, self.width)
+        return 0
+
+    cdef inline void _solve(self, double* vector, Py_ssize_t width) noexcept nogil:
+        cdef Py_ssize_t r, k, size = self.size
         cdef double* y = self.work  # y[r + width] belongs to position r
-        cdef double entry
+        cdef const double* L = self.L
+        cdef const int* members = self.members
+        cdef double entry, last = 0
         memset(y, 0, width * sizeof(double))
-        for r in range(self.size):
-            entry = vector[self.members[r]]
-            for k in range(width):
-                entry -= self.L[r * width + k] * y[r + k]
-            y[r + width] = entry
-        for r in range(self.size):
+        for r in range(size):
+            entry = vector[members[r]]
+            for k in range(width - 1):
+                entry -= L[r * width + k] * y[r + k]
+            if width:  # the newest entry stays in a register, since every step waits for it
+                entry -= L[r * width + width - 1] * last
+            y[r + width] = last = entry
+        for r in range(size):
             y[r + width] *= self.inverses[r]
         memset(vector, 0, self.n * sizeof(double))
-        for r in range(self.size - 1, -1, -1):
-            entry = y[r + width]
-            vector[self.members[r]] = entry
-            for k in range(width):
-                y[r + k] -= self.L[r * width + k] * entry
-        return 0
+        last = 0
+        for r in range(size - 1, -1, -1):
+            entry = y[r + width] - last
+            vector[members[r]] = entry
+            for k in range(width - 1):
+                y[r + k] -= L[r * width + k] * entry
+            last = L[r * width + width - 1] * entry if width else 0
 
 
 cdef class BandedLU(FreeBlock):

@@ -56,7 +56,7 @@ class KKTSystem:
     def loaded(self, diagonal: Vector | float, regularisation: float) -> FreeBlock:
         """Return the back end, set up for these magnitudes on the diagonal."""
         self._added = self.signs * regularisation
-        values = self._base + self.signs * diagonal + self._added
+        values = self.signs * (diagonal + regularisation) + self._base
         if not np.array_equal(values, self._loaded):
             self._values[self._diagonal] = self._loaded = values
             self._block.reload()
