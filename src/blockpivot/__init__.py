@@ -1,4 +1,4 @@
-"""Exact, fast solvers for complementarity, quadratic, bilevel, nonlinear and structural problems."""
+"""Exact, fast solvers for complementarity, quadratic, bilevel and nonlinear problems."""
 
 from blockpivot import models
 from blockpivot._api import (
