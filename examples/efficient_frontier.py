@@ -39,5 +39,5 @@ figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrain
 targets = np.linspace(0.025, path.end, 200)
 left.plot([np.sqrt(path.at(target).objective) for target in targets], targets)
 left.set(xlabel="volatility", ylabel="return", title="The frontier")
-path.plot(m.share, right).legend(FUNDS, loc="upper left", bbox_to_anchor=(1, 1))
+path.plot(m.share, right)
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "frontier.png")

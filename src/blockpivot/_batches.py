@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from copy import copy
+from functools import partial
 from itertools import islice
 from numbers import Integral
 from threading import Event
@@ -13,7 +15,7 @@ from typing import Any
 
 from blockpivot._api import solve
 from blockpivot._structures import pushover
-from blockpivot.models.problems import Problem
+from blockpivot.models.problems import Problem, with_own_vector
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.structures.frame import Frame
@@ -86,7 +88,7 @@ class _Batch:
         while len(self._pending) < self._most and not self._source_error:
             chunk: list[Any] = []
             try:
-                chunk += islice(self._problems, self._size)
+                chunk += map(_as_it_is_now, islice(self._problems, self._size))
             except Exception as error:  # it is raised after the results that came before it
                 self._source_error = error
             if not chunk:
@@ -124,6 +126,25 @@ class _Batch:
             future.cancel()
 
 
+def _as_it_is_now(problem: Any) -> Any:
+    """Copy what a generator is likely to change for its next problem: a frame, or a vector."""
+    if isinstance(problem, Frame):
+        return copy(problem)
+    if isinstance(problem, partial):
+        return partial(problem.func, *map(_as_it_is_now, problem.args), **problem.keywords)
+    if isinstance(problem, Problem):
+        return with_own_vector(problem)
+    return problem
+
+
+class _Failure(Result):
+    """It stands for a result of any kind, so whatever that would have is None."""
+
+    def __getattr__(self, name: str) -> None:
+        if name.startswith("_"):
+            raise AttributeError(name)
+
+
 def _solve_chunk(chunk: list[Any], options: dict[str, Any]) -> tuple[list[Any], float]:
     began = perf_counter()
     return [_solve_one(problem, options) for problem in chunk], perf_counter() - began
@@ -144,7 +165,7 @@ def _solve_one(problem: Any, options: dict[str, Any]) -> Any:
 
 def _failure(error: Exception) -> Result:
     message = f"{type(error).__name__}: {error}"
-    return Result(Status.FAILED, message, None, None, None, None, None, {}, "", 0, 0.0, None, 0.0)
+    return _Failure(Status.FAILED, message, None, None, None, None, None, {}, "", 0, 0.0, None, 0.0)
 
 
 def _cores() -> int:

@@ -86,7 +86,7 @@ def test_only_verbose_prints(plate, capsys):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_ctrl_c_keeps_the_best_point(plate):
+def test_ctrl_c_keeps_the_best_point(plate, ctrl_c):
     def interrupt_at_first_pivot(line):
         if "block pivot" in line:
             os.kill(os.getpid(), signal.SIGINT)

@@ -181,3 +181,11 @@ def test_a_row_over_variables_without_curvature():
     result = bp.solve_qp(np.diag([1, 0, 0]), [-1, 1, 2], A=[[0, 1, 1]], row_lb=1, lb=0)
     assert (result.status, result.method) == ("optimal", "block_pivoting")
     assert result.x == pytest.approx([1, 1, 0]) and result.row_duals == pytest.approx([1])
+
+
+@pytest.mark.parametrize("start", [None, [10, 10]])
+def test_a_nonconvex_qp_does_not_rest_at_its_worst_point(start):
+    area = {"P": [[0, -1], [-1, 0]], "q": [0, 0], "lb": 0, "warm_start": start}
+    fence = bp.solve_qp(**area, A=[[2, 2]], row_ub=100)
+    assert fence.status == "locally_optimal" and fence.verify()
+    assert fence.objective == pytest.approx(-625) and bp.solve_qp(**area, ub=3).objective == -9

@@ -52,7 +52,7 @@ def long_calls():
 
 @posix
 @pytest.mark.parametrize("call", list(long_calls()))
-def test_ctrl_c_in_python_code_ends_with_a_result(call, monkeypatch):
+def test_ctrl_c_in_python_code_ends_with_a_result(call, monkeypatch, ctrl_c):
     lines = []
 
     def interrupt_once(line):

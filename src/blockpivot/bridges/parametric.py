@@ -1,11 +1,19 @@
 """What the bridges' paths and derivatives share."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from blockpivot.models.families import Point
+from blockpivot.models.inputs import Vector
 from blockpivot.models.path import Path, draw
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+
+_SHOWN = 8
 
 
 class Values(NamedTuple):
@@ -14,6 +22,29 @@ class Values(NamedTuple):
     values: Any
     duals: Any
     objective: float | None
+
+    def __repr__(self) -> str:
+        return (
+            f"values: {_listed(self.values)}\nduals: "
+            f"{_listed(self.duals)}\nobjective: {self.objective}"
+        )
+
+
+class Entries(NamedTuple):
+    """A variable's part of the points, its name, and those of its entries."""
+
+    select: Callable[[Vector], Any]
+    name: str
+    labels: Sequence[str] = ()
+
+
+def _listed(numbers: Any) -> str:
+    with np.printoptions(threshold=6, edgeitems=2, precision=6):
+        shown = [
+            f"{str(key)[:40]} = {np.asarray(numbers[key]).round(12) + 0}"
+            for key in islice(numbers, _SHOWN)
+        ]
+    return ", ".join(shown) + f" and {len(numbers) - _SHOWN} more" * (len(numbers) > _SHOWN)
 
 
 class ModelPath:
@@ -27,16 +58,18 @@ class ModelPath:
         path: Path,
         parameter: str,
         read: Callable[[float, Point], Values],
-        entries_of: Callable[[Any], tuple[Any, str]],
+        entries_of: Callable[[Any], Entries],
+        name: Callable[[Vector], str],
     ) -> None:
-        self._path, self._parameter, self._read, self._entries_of = (
-            path,
-            parameter,
-            read,
-            entries_of,
-        )
-        self.status, self.message = path.status, path.message.replace("; see the certificate", "")
-        self.breakpoints, self.end = path.breakpoints, path.end
+        """`name` gives the conditions behind a certificate of infeasibility."""
+        self._path, self._parameter = path, parameter
+        self._read, self._entries_of = read, entries_of
+        self.status, self.breakpoints, self.end = path.status, path.breakpoints, path.end
+        self.message = path.message.replace("; see the certificate", "")
+        if path.status == Status.INFEASIBLE and path.certificate is not None:
+            where = "beyond" if len(path.breakpoints) else "at"
+            conflict = name(path.certificate) or "the bounds"
+            self.message = f"There is no solution {where} {path.end:.10g}, because of {conflict}."
 
     def __call__(self, value: float) -> Any:
         return self.at(value).values
@@ -47,13 +80,14 @@ class ModelPath:
 
     def points(self, variable: Any) -> Any:
         """Return a variable's value at each breakpoint, along the first axis."""
-        select, _ = self._entries_of(variable)
-        return select(self._path.points)
+        return self._entries_of(variable).select(self._path.points)
 
     def plot(self, variable: Any, ax: Any = None) -> Any:
         """Draw a variable's entries against the parameter, and return the Matplotlib axes."""
-        points, name = self.points(variable), self._entries_of(variable)[1]
-        return draw(self.breakpoints, points.reshape(len(points), -1), self._parameter, name, ax)
+        points, (_, name, labels) = self.points(variable), self._entries_of(variable)
+        return draw(
+            self.breakpoints, points.reshape(len(points), -1), self._parameter, name, ax, labels
+        )
 
     def verify(self) -> bool:
         return self._path.verify()
@@ -65,3 +99,9 @@ class ModelPath:
 def warn_if_degenerate(sensitivity: Any) -> None:
     if sensitivity.degenerate:
         warnings.warn(sensitivity.message, RuntimeWarning, stacklevel=3)
+
+
+def require_feasible(result: Result, name: Callable[[Vector], str]) -> None:
+    if result.status == Status.INFEASIBLE and result.certificate is not None:
+        conflict = name(result.certificate) or "the bounds"
+        raise ValueError(f"there is no solution to differentiate, because of {conflict}")

@@ -1,5 +1,6 @@
 """The solution of a problem as a piecewise-linear function of one parameter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
@@ -12,6 +13,7 @@ from blockpivot.models.families import Family, Point
 from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 
+_MOST_NAMES = 10  # as many as there are colours
 _MESSAGES = {
     Status.OPTIMAL: "The path covers the whole range.",
     Status.INFEASIBLE: "There is no solution beyond {end:.10g}; see the certificate.",
@@ -19,7 +21,7 @@ _MESSAGES = {
     Status.INACCURATE: "The corner after {end:.10g} misses the tolerance.",
     Status.FAILED: (
         "The path cannot be continued beyond {end:.10g}, but other solutions are not ruled out. "
-        "The matrix is not monotone, or very ill-conditioned."
+        "The problem is not monotone, or very ill-conditioned."
     ),
     Status.TIME_LIMIT: "The time limit was reached at {end:.10g}.",
     Status.ITERATION_LIMIT: "The iteration limit was reached at {end:.10g}.",
@@ -133,9 +135,19 @@ class Path:
         return f"{self.status}, with {len(self.breakpoints)} breakpoints: {self.message}"
 
 
-def draw(breakpoints: Vector, points: Vector, parameter: str, values: str, ax: Any) -> Any:
+def draw(
+    breakpoints: Vector,
+    points: Vector,
+    parameter: str,
+    values: str,
+    ax: Any,
+    names: Sequence[str] = (),
+) -> Any:
     ax = axes(ax)
-    ax.plot(breakpoints, points, marker=".", markersize=3, linewidth=1)
+    lines = ax.plot(breakpoints, points, marker=".", markersize=3, linewidth=1)
+    if 1 < len(lines) <= _MOST_NAMES:
+        names = names or [f"{values}[{k}]" for k in range(len(lines))]
+        ax.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1))
     ax.set(xlabel=parameter, ylabel=values)
     ax.grid(alpha=0.3)
     return ax

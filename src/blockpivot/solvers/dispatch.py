@@ -16,6 +16,7 @@ from blockpivot.solvers.catalogue import NAMED, checked_parameters
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import METHODS, Method, methods_for
+from blockpivot.solvers.nonconvex import improved
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.referee import judge, without_point
@@ -46,6 +47,8 @@ def run(problem: Problem, settings: Settings) -> Result:
     else:
         is_auto = method is METHODS["auto"]
         result = judge(job, workspace.claims if workspace and is_auto else method.claims)
+        if is_auto and result.status == Status.LOCALLY_OPTIMAL:
+            result = improved(result, job, settings)
     if workspace:
         workspace.remember(job, result)
 

@@ -31,7 +31,10 @@ _NAMED_ROWS = 8
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 _MESSAGES = {
     Status.OPTIMAL: QP_SOLVED,
-    Status.LOCALLY_OPTIMAL: "The first-order conditions hold, but P is not positive semidefinite.",
+    Status.LOCALLY_OPTIMAL: (
+        "The first-order conditions hold, but the objective is not convex, so "
+        "a better point may lie elsewhere."
+    ),
     Status.INFEASIBLE: "There is no solution: every case of the pairs is infeasible.",
     Status.UNBOUNDED: "The objective falls without limit along the certificate; add bounds.",
     Status.INACCURATE: (

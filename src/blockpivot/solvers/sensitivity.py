@@ -11,14 +11,16 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from blockpivot.models.inputs import Matrix, Vector, as_change, as_matrix
-from blockpivot.models.problems import LCP, QP, LeastSquares, arguments_of
+from blockpivot.models.problems import LCP, LP, QP, LeastSquares, arguments_of
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
 from blockpivot.models.verification import has_rows
+from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.free_block import FreeBlock
 from blockpivot.solvers.pivoting.least_squares import gram_matrix
+from blockpivot.solvers.simplex.method import Simplex
 from blockpivot.solvers.workspace import REGULARISATION, Workspace
 
 Inverse = Callable[[Vector, bool], Vector]
@@ -70,7 +72,13 @@ class Sensitivity:
         as slack, are NaN if that leaves no answer, and come with a warning.
     """
 
-    def __init__(self, result: Result, workspace: Workspace, quiet: bool = False) -> None:
+    def __init__(
+        self,
+        result: Result,
+        workspace: Workspace,
+        quiet: bool = False,
+        auxiliary: np.ndarray | None = None,
+    ) -> None:
         if result.status not in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
             raise ValueError(
                 f"there is no solution to differentiate: it ended {result.status}. {result.message}"
@@ -83,6 +91,8 @@ class Sensitivity:
         self._A = p.A if isinstance(p, QP) else np.empty((0, self._n))
         self._chain = (p.C.T, p.C) if isinstance(p, LeastSquares) else (_square_of(p),)
         self._find_active_set()
+        if auxiliary is not None and has_rows(p):
+            self._ignore_idle(p, auxiliary)
 
         probe = np.random.default_rng(0).uniform(1, 2, len(self._unknown)) * self._unknown
         probe = self._terms(probe) + probe * (self._terms(probe) == 0)
@@ -225,6 +235,26 @@ class Sensitivity:
         empty = np.append(np.zeros(n, dtype=bool), sizes @ np.ones(n) == 0)
         self._ties = on_limit & ~active & ~empty
         self._unknown = np.append(~active[:n], active[n:]) & ~empty
+
+    def _ignore_idle(self, p: QP, auxiliary: np.ndarray) -> None:
+        """Set aside the auxiliary variables that nothing prices or holds, as in a slack |x| <= r.
+
+        The limits that they happen to rest on are no ties, if they could all move off them.
+        """
+        n, active = self._n, self._sides[self._n :] != 0
+        in_use = abs(p.P) @ np.ones(n) + abs(p.q) + active @ abs(p.A) > 0
+        idle = np.flatnonzero(auxiliary & self._unknown[:n] & ~in_use)
+        self._unknown[idle] = False
+        limits = sp.vstack([sp.eye_array(n), sp.csr_array(p.A)], format="csr")
+        tied = np.flatnonzero(self._ties & (np.diff(limits[:, idle].indptr) > 0))
+        if len(tied):
+            values = limits[tied] @ self._x
+            low = (
+                values - np.append(p.lb, p.row_lb)[tied] <= np.append(p.ub, p.row_ub)[tied] - values
+            )
+            inward = sp.diags_array(np.where(low, 1.0, -1.0)) @ limits[tied][:, idle]
+            away = Simplex(LP(np.zeros(len(idle)), A=inward, row_lb=1), 1e-9)
+            self._ties[tied] = next(away.claims(Budget())).status != Status.OPTIMAL
 
     def _product(self, vector: Vector, transposed: bool) -> Vector:
         image = vector[: self._n]

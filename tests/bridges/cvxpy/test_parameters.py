@@ -148,3 +148,28 @@ def test_a_lasso_keeps_its_exact_zeros_in_re_solves_and_along_its_path():
         problem.solve(solver="BLOCKPIVOT")
         for fit in (x.value, path(t.value)[x]):
             assert (abs(fit[fit != 0]) > 1e-9).all() and fit == approx(x.value, abs=1e-9)
+
+
+@pytest.mark.parametrize("limit", [cp.abs, cp.norm1, cp.max, cp.norm_inf])
+def test_the_slack_of_an_atom_is_no_degeneracy(limit):
+    x, target = cp.Variable(2), cp.Parameter(value=0.1)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(x - target * np.array([1, 0]))), [limit(x) <= 1]
+    )
+    found = sensitivity(problem)
+    assert not found.degenerate and found.forward(target).values[x] == approx([1, 0])
+    target.value = 1.0
+    assert sensitivity(problem).degenerate
+
+
+@pytest.mark.parametrize("ends", [(0, 5), (5, 0), (0, np.inf)])
+def test_a_wide_lasso_reaches_the_penalty_zero(ends):
+    rng = np.random.default_rng(0)
+    C, x, t = rng.normal(size=(40, 100)), cp.Variable(100), cp.Parameter(nonneg=True)
+    d = C[:, :3] @ [3, -2, 1] + rng.normal(size=40) + 5
+    misfit = cp.sum_squares(C @ x + cp.Variable() - d) / 80
+    problem = cp.Problem(cp.Minimize(misfit + t * cp.norm1(x)))
+    path = solution_path(problem, t, *ends)
+    assert path.status == "optimal" and path.verify() and len(path.breakpoints) < 100
+    for t.value in (1e-4, 0.3):
+        assert path.at(t.value).objective == approx(problem.solve(solver="BLOCKPIVOT"))

@@ -194,3 +194,22 @@ def test_refusals():
     with pytest.raises(Exception, match=r"breaks 'x\[3\]'"):
         solution_path(m, m.t)
     assert m.t.value == 0.7
+
+
+def test_an_immutable_param_is_refused_and_a_conflict_is_named():
+    m = pyo.ConcreteModel()
+    m.frozen, m.cap = pyo.Param(initialize=4), pyo.Param(initialize=4, mutable=True)
+    m.x = pyo.Var(bounds=(1, m.frozen))
+    m.limit, m.gain = pyo.Constraint(expr=m.x <= m.cap), pyo.Objective(expr=-3 * m.x)
+    with pytest.raises(ValueError, match="mutable=True"):
+        solution_path(m, m.frozen)
+    assert (
+        solution_path(m, m.cap, 3, 0).message
+        == "There is no solution beyond 1, because of 'limit'."
+    )
+    m.cap = 2
+    found = sensitivity(m)
+    assert found.adjoint(m.gain)[m.cap] == approx(-3) and "x = 1.0" in repr(found.forward(m.cap))
+    m.cap = 0
+    with pytest.raises(ValueError, match="because of 'limit'"):
+        sensitivity(m)

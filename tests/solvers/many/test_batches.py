@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
+import numpy as np
 import pytest
 from pytest import approx
 
@@ -101,3 +102,25 @@ def test_a_dask_cluster_loses_no_result_with_a_worker():
     assert [result.x[0] for _, result in found] == list(range(200))
     assert found[-1][0] != ended
     assert [result.x[0] if result.verify() else result.message for result in plain] == [*range(50)]
+
+
+def test_a_generator_may_reuse_its_frame_and_its_vector(executor):
+    def cases():
+        frame, q = cantilever(10), np.zeros(1)
+        for k in range(1, 5):
+            frame.load("B", fy=-10)
+            q[0] = -k
+            yield from (frame, bp.models.LCP([[1.0]], q))
+        yield bp.models.Frame()
+
+    *results, failed = bp.solve_many(cases(), executor, chunk_size=9)
+    assert [run.load_factor for run in results[::2]] == approx([2, 4 / 3, 1, 0.8])
+    assert [result.x[0] for result in results[1::2]] == [1, 2, 3, 4]
+    assert failed.status == "failed" and failed.load_factor is None
+
+
+def test_forces_at_many_places_and_readable_states():
+    run = bp.pushover(cantilever(10))
+    assert run.forces["AB"].at([0, 1, 4]).moment == approx([-160, -120, 0])
+    assert repr(run.mechanism) == "<Mechanism; hinges: AB at 0>"
+    assert "load factor 4" in repr(run.at(run.events[0]))

@@ -17,7 +17,13 @@ from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows
 from blockpivot.bridges.cvxpy.reading import require_numbers
 from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_vector
 from blockpivot.bridges.cvxpy.user_model import UserModel
-from blockpivot.bridges.parametric import ModelPath, Values, warn_if_degenerate
+from blockpivot.bridges.parametric import (
+    Entries,
+    ModelPath,
+    Values,
+    require_feasible,
+    warn_if_degenerate,
+)
 from blockpivot.models.families import Point
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
@@ -76,6 +82,14 @@ class _Compiled:
     def name(self, columns: np.ndarray, rows: np.ndarray) -> str:
         return listing(chain(name_rows(self.layout, rows), name_columns(self.layout, columns)))
 
+    def conflict(self, certificate: Vector) -> str:
+        return listing(name_rows(self.layout, np.flatnonzero(certificate)))
+
+    def auxiliary(self) -> np.ndarray:
+        """Mark the columns that CVXPY added for its atoms."""
+        own = np.concatenate([at.ravel() for at in self.columns.values()])
+        return ~np.isin(np.arange(1, self.tensors.n + 1), own)
+
 
 class ProblemSensitivity:
     """How the solution of a problem changes with its Parameters.
@@ -89,7 +103,8 @@ class ProblemSensitivity:
         series = problem._solver_cache.pop(NAME, None) or Series()
         series.solve(at.program, settings)
         result = series.solve_whole(at.program, settings, cold=True)
-        self._arrays = found = Sensitivity(result, series.whole, quiet=True)
+        require_feasible(result, at.conflict)
+        self._arrays = found = Sensitivity(result, series.whole, True, at.auxiliary())
         problem._solver_cache[NAME] = series
         self.degenerate, self.message = found.degenerate, found._explain(at.name)
         assert result.x is not None and result.row_duals is not None
@@ -181,12 +196,14 @@ def solution_path(
         assert point.objective is not None
         return at.values(point.x, point.row_duals, point.objective + constant + t * slope)
 
-    def entries_of(variable: Any) -> tuple[Any, str]:
+    def entries_of(variable: Any) -> Entries:
         if not isinstance(variable, cp.Variable) or variable not in at.columns:
             raise ValueError(f"{variable} is not a Variable of this problem")
-        return lambda x: np.pad(x, ((0, 0), (1, 0)))[:, at.columns[variable]], variable.name()
+        return Entries(
+            lambda x: np.pad(x, ((0, 0), (1, 0)))[:, at.columns[variable]], variable.name()
+        )
 
-    return ModelPath(path, parameter.name(), read, entries_of)
+    return ModelPath(path, parameter.name(), read, entries_of, at.conflict)
 
 
 def _shaped(given: Any, item: Any) -> Vector:

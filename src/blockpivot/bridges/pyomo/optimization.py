@@ -25,7 +25,17 @@ def solve_optimization(
 ) -> Answer:
     rows = np.flatnonzero(model.constraints.body.lengths > 1)
     problem, scale = _formulate(model, box, rows)
-    return answer_of(run(problem, replace(settings, warm_start=start)), model, box, rows, scale)
+    result = run(problem, replace(settings, warm_start=start))
+    if result.status == Status.LOCALLY_OPTIMAL and start is None:
+        # As for any nonconvex model, the variables' values say where to look.
+        values = model.variables.current_values()
+        if np.isfinite(values).any():
+            left = settings.after(result.iterations, result.solve_time)
+            start = box.nearest(np.where(np.isfinite(values), values, np.array(result.x)))
+            second = run(problem, replace(left, warm_start=start))
+            if second.status == result.status and (second.objective or 0) < (result.objective or 0):
+                result = second
+    return answer_of(result, model, box, rows, scale)
 
 
 def answer_of(result: Result, model: ModelData, box: Box, rows: Indices, scale: float) -> Answer:

@@ -12,7 +12,13 @@ from pyomo.core.base import Param
 from pyomo.core.base.var import VarData
 
 from blockpivot import _paths
-from blockpivot.bridges.parametric import ModelPath, Values, warn_if_degenerate
+from blockpivot.bridges.parametric import (
+    Entries,
+    ModelPath,
+    Values,
+    require_feasible,
+    warn_if_degenerate,
+)
 from blockpivot.bridges.pyomo.answer import SOLVED
 from blockpivot.bridges.pyomo.errors import ModelError, names
 from blockpivot.bridges.pyomo.options import make_request
@@ -71,6 +77,7 @@ class ModelSensitivity:
             job.start = base.system.from_model(answer.x)
         workspace = Workspace()
         result = workspace.attempt(job)
+        require_feasible(result, base.conflict)
         self._arrays = Sensitivity(result, workspace, quiet=True)
         self.degenerate, self.message = self._arrays.degenerate, self._arrays._explain(self._name)
         self._x, self._y = base.point(np.array(result.x)), np.array(result.row_duals)
@@ -106,6 +113,9 @@ class ModelSensitivity:
         places = {id(each): k for k, each in enumerate(model.variables.components + conditions)}
         on_all = np.zeros(len(places))
         for component, weight in _pairs_of(weights):
+            if component is model.objective_component:
+                objective += weight
+                continue
             if id(component) not in places:
                 raise ValueError(
                     f"'{component}' is no unfixed Var, Constraint or pair of the model"
@@ -240,15 +250,18 @@ def solution_path(
             first.model, x, near + share * (far - near), objective if is_known else None
         )
 
-    def entries_of(variable: Any) -> tuple[Any, str]:
+    def entries_of(variable: Any) -> Entries:
         columns = {id(each): k for k, each in enumerate(first.model.variables.components)}
         if not all(id(each) in columns for each in _entries(variable)):
             raise ValueError(f"'{variable}' is fixed, or no Var of the model")
         chosen = np.array([columns[id(each)] for each in _entries(variable)])
         chosen = chosen[0] if isinstance(variable, VarData) else chosen
-        return lambda points: np.array([first.point(z)[chosen] for z in points]), variable.name
+        labels = [each.name for each in _entries(variable)]
+        return Entries(
+            lambda points: np.array([first.point(z)[chosen] for z in points]), variable.name, labels
+        )
 
-    return ModelPath(path, parameter.name, read, entries_of)
+    return ModelPath(path, parameter.name, read, entries_of, first.conflict)
 
 
 def _require_whole_model(

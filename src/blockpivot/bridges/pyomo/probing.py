@@ -9,7 +9,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from blockpivot.bridges.pyomo.conditions import square_conditions
-from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.errors import ModelError, names
 from blockpivot.bridges.pyomo.optimization import program_of
 from blockpivot.bridges.pyomo.reading import ModelData, ModelReader
 from blockpivot.bridges.pyomo.square_system import SquareSystem, with_every_variable
@@ -40,6 +40,10 @@ class Sample:
         if not self.system:
             return model.sense * y
         return np.append(np.zeros(len(model.constraint_components)), model.pairs.function.at(x))
+
+    def conflict(self, certificate: Vector) -> str:
+        rows = np.flatnonzero(certificate)
+        return names(self.model.conditions(self.system.owners[rows] if self.system else rows))
 
     def data(self) -> dict[str, Any]:
         """Return the problem's arguments, with zero for a limit that is none."""
@@ -111,12 +115,11 @@ def _restructures(parameter: Any) -> ModelError:
 
 
 def require_parameter(parameter: Any) -> None:
-    if not (
-        isinstance(parameter, ParamData) or (isinstance(parameter, VarData) and parameter.fixed)
-    ):
+    is_param = isinstance(parameter, ParamData) and parameter.parent_component().mutable
+    if not (is_param or (isinstance(parameter, VarData) and parameter.fixed)):
         raise ValueError(
             f"{getattr(parameter, 'name', parameter)!r} is not one entry of a mutable Param, or a "
-            "fixed Var"
+            "fixed Var; declare a Param with mutable=True"
         )
 
 

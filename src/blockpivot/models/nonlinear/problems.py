@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.problems import QP
 
 
 @dataclass(eq=False)
@@ -60,6 +61,21 @@ class NLP:
     @property
     def default_tol(self) -> float:
         return 1e-5 if self.gradient is None else 1e-6 if self.differenced else 1e-9
+
+
+def as_nlp(program: QP, start: Vector) -> NLP:
+    p = program
+    return NLP(
+        Domain(np.clip(start, p.lb, p.ub), p.lb, p.ub),
+        lambda x: float(x @ (p.P @ x / 2 + p.q)),
+        lambda x: p.P @ x + p.q,
+        p.A.dot,
+        lambda x: p.A,
+        lambda x, y: p.P,
+        p.row_lb,
+        p.row_ub,
+        np.ones(len(p.row_lb), dtype=bool),
+    )
 
 
 @dataclass(eq=False)

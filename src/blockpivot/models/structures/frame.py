@@ -73,6 +73,13 @@ class Frame:
         self._span_loads: dict[Hashable, list[SpanLoad]] = {}
         self._section_normals: dict[Section, tuple[Normal, ...]] = {}
 
+    def __copy__(self) -> "Frame":
+        """Return a frame to which other loads or members can be added."""
+        twin = Frame()
+        vars(twin).update({name: part.copy() for name, part in vars(self).items()})
+        twin._span_loads = {name: loads.copy() for name, loads in self._span_loads.items()}
+        return twin
+
     def node(self, name: Hashable, x: float, y: float, z: float | None = None) -> None:
         """Add a node. Give z for all nodes or for none."""
         owner = f"node {name!r}"
@@ -142,7 +149,10 @@ class Frame:
             raise ValueError(f"{owner}: say 'fixed', 'pinned', 'roller' or the directions to hold")
         kinds = {"fixed": axes, "pinned": axes[: 2 + spatial], "roller": [axes[1 + spatial]]}
         parts = [kinds.get(each, [each]) if isinstance(each, str) else [each] for each in held]
-        vectors = [self._direction(owner, direction) for part in parts for direction in part]
+        try:
+            vectors = [self._direction(owner, direction) for part in parts for direction in part]
+        except ValueError as error:
+            raise ValueError(f"{error}; or say 'fixed', 'pinned' or 'roller'") from None
         self._restraints += [Restraint(number, vector) for vector in vectors]
 
     def spring(self, node: Hashable, direction: Direction, stiffness: float) -> None:

@@ -1,5 +1,6 @@
 """Pictures of frames and contacts. Matplotlib is imported only when one is drawn."""
 
+from collections import Counter
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _STATIONS = np.linspace(0, 1, 41)
 _MOST_LABELS = 40
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 _CROWDED = 0.05  # of an axis: a label any nearer to the last is left out
 
 
@@ -81,6 +83,8 @@ def moments(state: "State", ax: Any) -> Any:
     ax.plot(*_joined(tips), color=BLUE, linewidth=1)
 
     shown: list[tuple[Vector, str]] = []
+    taken: list[Vector] = []
+    room = np.ptp(mesh.points, axis=0).max() * np.array([0.11, 0.04])
     for member in range(len(mesh.member_names)) if len(mesh.member_names) <= 15 else ():
         along, at = (
             values[mesh.member == member].ravel(),
@@ -91,7 +95,14 @@ def moments(state: "State", ax: Any) -> Any:
             repeats = any(text == old and np.hypot(*(at[k] - p)) < 1.5 * height for p, old in shown)
             if abs(along[k]) > 1e-6 * largest and not repeats:
                 shown.append((at[k], text))
-                _label(ax, text, at[k], (3, 3))
+                # The label of an end moves along its member, clear of the others at that joint.
+                inward = at[len(at) // 2] - at[k] if k in (0, len(at) - 1) else np.zeros(2)
+                for share in (0.2, 0.45, 0.7):
+                    place = at[k] + share * inward
+                    if all((abs(place - other) > room).any() for other in taken):
+                        break
+                taken.append(place)
+                ax.annotate(text, place, ha="center", va="center", fontsize=8, bbox=_BACKING)
     ax.set_title(f"bending moments, up to {abs(values).max():.4g}")
     return _to_scale(ax)
 
@@ -138,8 +149,12 @@ def pressure(positions: Vector, values: Vector, ax: Any, label: str = "contact p
 def _outline(mesh: Mesh, ax: Any, colour: str) -> Any:
     ax = axes(ax, projection="3d" if mesh.points.shape[1] == 3 else None)
     ax.plot(*_joined(mesh.points[mesh.ends]), color=colour, linewidth=0.8)
-    held = [each.node for each in mesh.restraints if each.gap is None]
-    ax.plot(*mesh.points[held].T, "^", color="black", markersize=7 if len(held) < 20 else 3)
+    held = Counter(each.node for each in mesh.restraints if each.gap is None)
+    size = 8 if len(held) < 20 else 3
+    # A roller, a pin and a fixed support hold one, two and three directions.
+    for count, marker, face in ((1, "o", "white"), (2, "^", "black"), (3, "s", "black")):
+        nodes = [node for node in held if min(held[node], 3) == count]
+        ax.plot(*mesh.points[nodes].T, marker, color="black", markerfacecolor=face, markersize=size)
     return ax
 
 

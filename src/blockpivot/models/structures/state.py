@@ -14,6 +14,7 @@ from blockpivot.models.structures.mesh import Indices
 
 # Plastic work below this share of the largest is rounding.
 _DUST = 1e-10
+_SHOWN = 8
 
 
 class Hinge(NamedTuple):
@@ -23,6 +24,12 @@ class Hinge(NamedTuple):
     position: float
     rotation: float
     elongation: float
+
+
+class SectionForces(NamedTuple):
+    axial: Any
+    shear: Any
+    moment: Any
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,11 @@ class MemberForces:
     _state: "State" = field(repr=False, compare=False)
     _elements: Indices = field(repr=False, compare=False)
 
-    def at(self, position: float) -> tuple[float, float, float]:
-        """Return the axial force, the shear and the moment at a distance from the start."""
+    def at(self, position: Any) -> "SectionForces":
+        """Return the forces at a distance from the start, or at an array of distances."""
+        if np.ndim(position):
+            each = np.array([self.at(one) for one in np.ravel(position)]).T
+            return SectionForces(*each.reshape(3, *np.shape(position)))
         mesh = self._state._assembly.mesh
         starts, last = mesh.offset[self._elements], self._elements[-1]
         length = mesh.offset[last] + mesh.length[last]
@@ -46,8 +56,7 @@ class MemberForces:
             raise ValueError(f"position must be between 0 and {length:g}, not {position!r}")
         element = self._elements[np.searchsorted(starts, position, side="right") - 1]
         station = (position - mesh.offset[element]) / mesh.length[element]
-        axial, shear, moment = self._state._section_forces(element, station).tolist()
-        return axial, shear, moment
+        return SectionForces(*self._state._section_forces(element, station).tolist())
 
 
 class Deformation:
@@ -80,6 +89,14 @@ class Deformation:
     def _by_nodes(self) -> Vector:
         freedoms = self._assembly.freedoms
         return (freedoms.spread @ self._x[: self._equations.freedoms]).reshape(-1, 3) + 0.0
+
+    def __repr__(self) -> str:
+        places = [f"{hinge.member} at {hinge.position:.5g}" for hinge in self.hinges[:_SHOWN]]
+        more = f" and {len(self.hinges) - _SHOWN} more" * (len(self.hinges) > _SHOWN)
+        return f"<{self._title()}; hinges: {', '.join(places) or 'none'}{more}>"
+
+    def _title(self) -> str:
+        return "Mechanism"
 
     def plot_shape(self, ax: Any = None, *, scale: float | None = None) -> Any:
         """Draw the shape, with displacements times `scale`, and return the Matplotlib axes."""
@@ -131,6 +148,9 @@ class State(Deformation):
             held[restraint.node] |= restraint.direction != 0
         supported = np.flatnonzero(held.any(axis=1))
         return {mesh.node_names[n]: np.where(held[n], by_nodes[n], 0.0) for n in supported}
+
+    def _title(self) -> str:
+        return f"State at the load factor {self.load_factor:.6g}"
 
     def plot_moments(self, ax: Any = None) -> Any:
         """Draw the bending moments on the tension side, and return the Matplotlib axes."""

@@ -17,7 +17,7 @@ from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.conditions import terms_of
 from blockpivot.models.nonlinear.problems import NLP, Domain
 from blockpivot.models.nonlinear.result import NonlinearResult
-from blockpivot.models.problems import LP, QP
+from blockpivot.models.problems import LP
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.relaxation import OutOfBudget
 from blockpivot.solvers.bilevel.search import Search
@@ -35,21 +35,6 @@ class Descent:
 
     result: NonlinearResult
     piece: Choices
-
-
-def as_nlp(program: QP, start: Vector) -> NLP:
-    p = program
-    return NLP(
-        Domain(np.clip(start, p.lb, p.ub), p.lb, p.ub),
-        lambda x: float(x @ (p.P @ x / 2 + p.q)),
-        lambda x: p.P @ x + p.q,
-        p.A.dot,
-        lambda x: p.A,
-        lambda x, y: p.P,
-        p.row_lb,
-        p.row_ub,
-        np.ones(len(p.row_lb), dtype=bool),
-    )
 
 
 class LocalSearch:

@@ -10,13 +10,13 @@ import numpy as np
 
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
 from blockpivot.models.bilevel.result import BilevelResult
-from blockpivot.models.nonlinear.problems import NLP
+from blockpivot.models.nonlinear.problems import NLP, as_nlp
 from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import objective_at
 from blockpivot.solvers.auto import is_linear
-from blockpivot.solvers.bilevel.descent import LocalSearch, as_nlp
+from blockpivot.solvers.bilevel.descent import LocalSearch
 from blockpivot.solvers.bilevel.global_search import STAGES, Found, GlobalSearch
 from blockpivot.solvers.bilevel.penalties import penalised_piece, products, smaller_members
 from blockpivot.solvers.bilevel.relaxation import OutOfBudget

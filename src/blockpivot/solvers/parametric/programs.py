@@ -29,6 +29,10 @@ from blockpivot.solvers.workspace import Workspace
 
 _DUST = 1e-12
 _TIE = 1e-11
+_DRIFT = 1e-9
+_LONG_JUMP = 4  # steps
+_LEAPS = (1, 1e-2, 1e-4)
+_DEEPEST = 2
 _IDLE_STEPS = 50  # at one value of the parameter, and three more for each variable and row
 
 
@@ -88,8 +92,11 @@ class _Corner:
 
 
 class _Follower:
-    def __init__(self, family: ParametricQP, sign: float, tol: float, budget: Budget) -> None:
+    def __init__(
+        self, family: ParametricQP, sign: float, tol: float, budget: Budget, depth: int = 0
+    ) -> None:
         self._family, self._tol, self._budget, self._sign = family, tol, budget, sign
+        self._depth, self._peaks = depth, np.zeros(sum(family.lifted.A.shape))
         equilibration = Equilibration(family.lifted)
         self._scaling = s = equilibration.scaling(fitted=not equilibration.units_look_sane())
         p = self._scaled = s.apply(family.lifted)
@@ -123,13 +130,15 @@ class _Follower:
             return trace.path(budget.stopped or Status.INACCURATE, t, budget)
 
         while t != stop and idle <= _IDLE_STEPS + 3 * len(corner.prices):
+            if idle == _LONG_JUMP and (ahead_of_jump := self._leap(t, stop)):
+                (t, corner), idle = ahead_of_jump, 0
             rates = self._solve_rates(corner)
             if rates.status != Status.OPTIMAL and rates.certificate is None:
                 break
             moves, changes = self._motion(rates)
             steps, loading = corner.steps(moves, changes), rates.status == Status.OPTIMAL
             ahead, step = abs(stop - t) / self._t_unit if loading else inf, steps.min()
-            step = ahead if ahead <= step * (1 + _DUST) else step
+            step = ahead if ahead <= step * (1 + _DRIFT) else step
             if step == inf and loading:
                 slope = self._state(moves[: len(corner.z)], changes[len(corner.z) :])
                 trace.slope = self._sign * slope / self._t_unit
@@ -140,6 +149,7 @@ class _Follower:
                 return self._end(t, rates)
             corner.advance(self._scaled, step, moves, changes, steps <= step * (1 + _TIE))
             before, t = t, stop if step == ahead else t + self._sign * step * self._t_unit * loading
+            t = t if t == stop or abs(t) > _DRIFT * abs(before) else 0.0
             idle = idle + 1 if t == before else 0
             if (checked := self._checked(t, corner)) is None:
                 return trace.path(budget.stopped or Status.INACCURATE, before, budget)
@@ -147,6 +157,24 @@ class _Follower:
         return trace.path(
             Status.OPTIMAL if t == stop else budget.stopped or Status.FAILED, t, budget
         )
+
+    def _leap(self, t: float, stop: float) -> tuple[float, _Corner] | None:
+        """Find where a jump lands, by following the path back from a point beyond it.
+
+        Rays cross a large set of solutions only in many small steps.
+        """
+        trace, reach = self.trace, min(abs(stop - t) / 2, max(abs(t), self._t_unit))
+        for share in _LEAPS if self._depth < _DEEPEST else ():
+            far = t + self._sign * share * reach
+            back = _Follower(self._family, -self._sign, self._tol, self._budget, self._depth + 1)
+            if back.run(far, t).status == Status.OPTIMAL:
+                while len(trace.corners) > 1 and trace.corners[-2] == t:
+                    del trace.corners[-1], trace.states[-1]
+                for corner in reversed([*zip(back.trace.corners, back.trace.states, strict=True)]):
+                    trace.add(*corner)
+                x, y = np.split(trace.states[-1], [self._family.size])
+                return far, _Corner(self._at(far), *self._scaling.reduce(np.append(x, far), y))
+        return None
 
     def _motion(self, rates: Result) -> tuple[Vector, Vector]:
         """Return the rates of the values and of the prices, without their dust."""
@@ -171,7 +199,14 @@ class _Follower:
         """Record the corner, after a solve that removes its drift if it has any."""
         problem, n = self._at(t), len(corner.z)
         corner.z[-1] = problem.lb[-1]
+        pair = np.append(corner.z, corner.prices[n:])
+        self._peaks = np.maximum(self._peaks, abs(pair))
         found = clean_pair(problem, corner.z, corner.prices[n:], self._tol / 100)
+        if found is None:
+            # Where everything falls to zero at once, only its drift is left.
+            z, y = np.split(_beyond_dust(pair, self._peaks, _DRIFT), [n])
+            if found := clean_pair(problem, z, y, self._tol):
+                corner = _Corner(problem, *found)
         if found is None:
             again = self._solve(
                 problem, np.clip(corner.z, problem.lb, problem.ub), corner.prices[n:]

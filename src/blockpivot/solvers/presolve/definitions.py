@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.scans import in_kernel_layout
 from blockpivot.solvers.presolve.program import Indices, Mask, Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
@@ -154,7 +155,7 @@ class Substitution:
         if self._nested is None:
             return values
         nested = self._nested.T if transposed else self._nested
-        system = (sp.eye_array(len(values)) - nested).tocsr()
+        system = in_kernel_layout(sp.eye_array(len(values)) - nested)  # for its 32-bit indices
         return spsolve_triangular(system, values, lower=transposed)
 
 

@@ -19,7 +19,10 @@ _MESSAGES = {
         "Nothing more yields beyond the load factor {live:.10g}, so there is no collapse. "
         "Give targets to go further."
     ),
-    Status.INFEASIBLE: "There is no equilibrium: the structure carries {share:.10g} of this load.",
+    Status.INFEASIBLE: (
+        "There is no equilibrium: the structure carries {share:.10g} of these loads, the dead one "
+        "scaled too. pushover gives the load factor at collapse."
+    ),
     Status.INACCURATE: "The last state misses the tolerance; see the residuals. " + _ADVICE,
     Status.FAILED: "The pivots broke down at the load factor {live:.10g}. " + _ADVICE,
     Status.TIME_LIMIT: "The time limit was reached at the load factor {live:.10g}.",
