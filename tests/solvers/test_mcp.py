@@ -69,3 +69,14 @@ def test_errors_name_the_function_and_keep_the_best_point():
     with pytest.raises(RuntimeError, match="out of range") as caught:
         bp.solve_mcp(fragile, [1.0])
     assert caught.value.best_result.x == [1]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_root_at_infinity_gives_way_to_a_true_one(seed):
+    p = EQUILIBRIA["Mathiesen, shifted"]
+    result = bp.solve_mcp(p.F, 1 + 1e-3 * np.random.default_rng(seed).random(4))
+    assert result.status == "optimal" and result.x[1:].max() < 1e-6
+
+
+def test_a_distant_root_is_still_found():
+    assert bp.solve_mcp(lambda x: x - 1e9, [1.0]).x == pytest.approx([1e9])

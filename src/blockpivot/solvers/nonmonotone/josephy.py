@@ -76,6 +76,7 @@ class JosephyNewton:
         self._best: _Point | None = None
         self._error, self._largest, self._evaluations = inf, 0.0, 0
         self._steps_within_tol = 0
+        self._distant: tuple[_Point, float] | None = None
 
     def run(self) -> NonlinearResult:
         try:
@@ -110,8 +111,24 @@ class JosephyNewton:
                 stiffness /= 2
                 if stiffness in (1 / 16, 1 / 256, 1 / 4096) and not self._is_over:
                     self._descend(point, 0.0)
-            if self._is_over:
+            if self._is_over and not self._doubts_root():
                 return
+
+    def _doubts_root(self) -> bool:
+        """Set a very distant root aside until another start finds it too.
+
+        Where F only tends to zero at infinity, every start stops at a different point.
+        """
+        domain, root = self._problem.domain, self._best
+        if self._budget.stopped or root is None:
+            return False
+        if abs(root.x / domain.step_units(domain.start)).max() < _FAR**2:
+            return False
+        if self._distant and np.allclose(root.x, self._distant[0].x, 1e-6):
+            return False
+        self._distant = root, self._error
+        self._best, self._error, self._steps_within_tol = None, inf, 0
+        return True
 
     def _at(self, x: Vector) -> _Point:
         self._evaluations += 1
@@ -204,6 +221,8 @@ class JosephyNewton:
         self._budget.log(f"{self._budget.iterations:6d}  {kind:<11}  {error:8.1e} error")
 
     def _result(self) -> NonlinearResult:
+        if self._distant and self._error > self._tol:
+            self._best, self._error = self._distant
         status = self._budget.stopped or (
             Status.INACCURATE if self._error < 1e-5 else Status.FAILED
         )
