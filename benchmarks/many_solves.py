@@ -8,11 +8,13 @@ keeps its factorization and its last point. The times of re-solves include handi
 
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 import osqp
+import pyomo.environ as pyo
 import scipy.sparse as sp
 from harness import duration, geometric_mean, header, row
 from scipy.linalg import expm
@@ -20,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import blockpivot as bp
 import blockpivot.bridges.cvxpy
+import blockpivot.bridges.pyomo
 from support.data import DATA, load_matrix
 from support.generators import grid_laplacian
 
@@ -169,6 +172,31 @@ def resolves(rng):
         ratios.append(cold / again)
         row(title, duration(cold), duration(again), f"{ratios[-1]:.3g}")
     row("Geometric mean", "", "", f"{geometric_mean(ratios):.3g}")
+    pyomo_resolves(rng)
+
+
+def pyomo_resolves(rng, n=5000):
+    """Time whole calls after one Param has changed, by the same solver and by a new one."""
+    m = pyo.ConcreteModel()
+    m.demand = pyo.Param(range(n), initialize=dict(enumerate(rng.uniform(1, 2, n))), mutable=True)
+    m.x = pyo.Var(range(n + 4), bounds=(0, None))
+    m.rows = pyo.Constraint(
+        range(n), rule=lambda m, i: sum(m.x[i + k] / (1 + k) for k in range(5)) >= m.demand[i]
+    )
+    m.cost = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
+
+    def stepper(same):
+        solver = pyo.SolverFactory("blockpivot")
+
+        def call(demand):
+            m.demand[7] = demand
+            (solver if same else pyo.SolverFactory("blockpivot")).solve(m)
+            return m.x[7].value
+
+        return call
+
+    cold, again = (timed(partial(stepper, same), np.linspace(1, 2, 8))[0] for same in (False, True))
+    row(f"Pyomo QP, {n} rows", duration(cold), duration(again), f"{cold / again:.3g}")
 
 
 def compare(title, ours, theirs, changes):
@@ -240,8 +268,6 @@ def batch_time(problems, executor=None):
 
 
 def batches(rng):
-    from concurrent.futures import ThreadPoolExecutor
-
     from distributed import Client
 
     def family(data, count):

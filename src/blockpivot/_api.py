@@ -13,6 +13,7 @@ from blockpivot.models.inputs import MatrixLike, as_matrix
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem, require_problem
 from blockpivot.models.result import Result
 from blockpivot.models.structures.sections import finite
+from blockpivot.models.verification import has_rows
 from blockpivot.solvers.bilevel.levels import methods_for_bilevel, solve_bilevel
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.iterative.operators import solve_by_products
@@ -45,6 +46,10 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     if isinstance(problem, Bilevel):
         return solve_bilevel(problem, Settings.from_options(options))
     require_problem(problem, "a Bilevel, or ")
+    if isinstance(problem, LCP | QP) and not has_rows(problem):
+        matrix, is_qp = (problem.M, False) if isinstance(problem, LCP) else (problem.P, True)
+        if small := solve_small(matrix, problem.q, problem.lb, problem.ub, options, is_qp):
+            return small
     return run(problem, Settings.from_options(options))
 
 

@@ -104,6 +104,8 @@ class ObjectiveReader:
                     node, weight, self._firsts, self._seconds, self._weights, inputs, is_data
                 )
                 pending += [(term, weight) for term in reversed(others)]
+            elif weight and node.__class__ is PowExpression:
+                self._add_term(node, weight)
             elif not weight:  # a Param that is zero may switch off a nonlinear term
                 self._reader.add_row(self._objective, ProductExpression((0, node)))
             elif inner := _unwrap(node, inputs):
@@ -113,10 +115,13 @@ class ObjectiveReader:
 
     def _add_term(self, node: Any, weight: float) -> None:
         owner, add_row = self._objective, self._reader.add_row
-        kind, evaluate = node.__class__, self._reader.inputs.number
+        kind = node.__class__
+        base, power = node.args if kind is PowExpression else (None, 1)
+        if power.__class__ is not int:
+            power = self._reader.inputs.number(power) if is_data(power) else 1
         try:
-            if kind is PowExpression and is_data(node.args[1]) and evaluate(node.args[1]) == 2:
-                left = right = add_row(owner, node.args[0])
+            if power == 2:
+                left = right = add_row(owner, base)
             elif kind is ProductExpression:
                 first, second = node.args
                 left = add_row(owner, first)

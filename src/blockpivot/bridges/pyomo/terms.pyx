@@ -13,7 +13,7 @@ cdef object MONOMIAL = MonomialTermExpression, POWER = PowExpression, PRODUCT = 
 
 
 cdef inline double _number(coefficient, evaluate) except? -1:
-    if type(coefficient) is PARAM and type(coefficient._value) is float:
+    if type(coefficient) is PARAM and isinstance(coefficient._value, float):
         return coefficient._value
     return coefficient if type(coefficient) is float else evaluate(coefficient)
 
@@ -31,7 +31,7 @@ cdef class Inputs:
         if type(expression) is float or type(expression) is int:
             return expression
         value = expression._value if type(expression) is PARAM else None
-        if type(value) is not float:
+        if not isinstance(value, float):
             value = self.evaluate(expression)
             if type(expression) in native_types:
                 return value
