@@ -136,3 +136,10 @@ def test_planted_solutions(name, seed, degenerate):
     else:
         assert result.x == pytest.approx(x, abs=1e-7)
     assert bp.solve_lcp(M, q, lb=lb, ub=ub, warm_start=result).iterations <= 2
+
+
+def test_staggered_sweeps_solve_a_band_too_large_for_the_cache():
+    M = grid_laplacian(500, 500) + 2 * sp.eye_array(250_000)
+    q, x = plant(np.random.default_rng(0), M, 0, 3)
+    result = bp.solve_lcp(M, q, ub=3)
+    assert result.iterations == 0 and abs(result.x - x).max() < 1e-12

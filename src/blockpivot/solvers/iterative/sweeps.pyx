@@ -18,6 +18,7 @@ cdef enum:
     QUIET_SWEEPS = 2
     FIRST_ROUND = 4
     LONGEST_ROUND = 24
+    CACHED_ENTRIES = 1_000_000
 
 cdef enum:
     GUESSED
@@ -106,16 +107,20 @@ cdef class _Sweeper(Arena):
 
     cdef int _run_sparse(self, bint symmetric, double* before, Budget budget) except -1 nogil:
         """Sweep in rounds, for as long as that costs less than the pivots that it saves."""
-        cdef int _, span = 0, length = FIRST_ROUND
+        cdef int end, span = 0, length = FIRST_ROUND, lag = _lag(&self.system.rows)
         cdef double first = 0, previous = 0, goal, remaining, growth
         cdef Progress progress
         cdef Prices prices = Prices(0, 0)
         while True:
             memcpy(before, self.x, self.system.n * sizeof(double))
-            for _ in range(length):
+            end = self.count + length
+            while self.count < end:
                 if budget.expired():
                     return GUESSED if self._compare(before).step < INFINITY else DIVERGENT
-                self._sparse_sweep()
+                if lag and end - self.count >= STREAMS:
+                    self._staggered_sweeps(lag)
+                else:
+                    self._sparse_sweep()
             progress = self._compare(before)
             first = first or progress.step
             growth = length * self.omega / (2 - self.omega)
@@ -145,18 +150,29 @@ cdef class _Sweeper(Arena):
 
     cdef void _sparse_sweep(self) noexcept nogil:
         cdef Rows rows = self.system.rows
-        cdef double* x = self.x
-        cdef const double* q = self.system.constant
-        cdef const double* gains = self.gains
-        cdef const double* lower = self.system.lower
-        cdef const double* upper = self.system.upper
         cdef Py_ssize_t i, k, n = self.system.n, part = (n + STREAMS - 1) // STREAMS
         for k in range(part):
             i = k
             while i < n:
-                x[i] = clip(x[i] - (q[i] + _row_sum(&rows, i, x)) * gains[i], lower[i], upper[i])
+                self._relax(&rows, i)
                 i += part
         self.count += 1
+
+    cdef void _staggered_sweeps(self, Py_ssize_t lag) noexcept nogil:
+        """Run several sweeps at once, each `lag` rows behind the last, whose rows are in cache."""
+        cdef Rows rows = self.system.rows
+        cdef Py_ssize_t i, k, _, n = self.system.n
+        for k in range(n + (STREAMS - 1) * lag):
+            i = k
+            for _ in range(STREAMS):
+                if 0 <= i < n:
+                    self._relax(&rows, i)
+                i -= lag
+        self.count += STREAMS
+
+    cdef inline void _relax(self, const Rows* rows, Py_ssize_t i) noexcept nogil:
+        cdef double w = self.system.constant[i] + _row_sum(rows, i, self.x)
+        self.x[i] = clip(self.x[i] - w * self.gains[i], self.system.lower[i], self.system.upper[i])
 
     cdef Progress _compare(self, double* before) noexcept nogil:
         """Measure the last round, and leave its drift in `before`."""
@@ -189,6 +205,17 @@ cdef class _Sweeper(Arena):
             for i in range(self.system.n):
                 self.gains[i] *= omega / self.omega
             self.omega = omega
+
+
+cdef int _lag(const Rows* rows) noexcept nogil:
+    """Return the distance for staggered sweeps, or 0 if the matrix fits in cache or is no band."""
+    cdef int i, reach = 1
+    if rows.starts[rows.count] < CACHED_ENTRIES:
+        return 0
+    for i in range(rows.count):
+        if rows.starts[i] < rows.starts[i + 1]:
+            reach = max(reach, rows.columns[rows.starts[i + 1] - 1] - i)
+    return reach + 13 if reach < rows.count // 32 else 0  # the 13 keeps clear of powers of two
 
 
 cdef inline bint _changed(double old, double new, double lower, double upper) noexcept nogil:
