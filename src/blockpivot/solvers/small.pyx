@@ -1,4 +1,4 @@
-"""The engine's first attempt at a small dense LCP or bounded QP, without a return to the interpreter.
+"""A first attempt at a small dense LCP or bounded QP, without a return to the interpreter.
 
 At order 20 the general route spends more time between its steps than in them. This one takes the
 same steps and applies the same check, and leaves every other ending to the general route.

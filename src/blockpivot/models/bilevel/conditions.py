@@ -40,7 +40,7 @@ def _multipliers(follower: Follower, lb: Vector, ub: Vector) -> Multipliers:
     sense = -1.0 if follower.maximize else 1.0
     P = sp.csr_array(p.P)[own]
     size = max(abs(P).max(), abs(p.q[own]).max()) or 1.0
-    gradients = sp.vstack([sp.eye_array(n), sp.csr_array(p.A)], format="csr")[:, own]
+    gradients = sp.vstack([sp.eye_array(n, format="csr"), sp.csr_array(p.A)])[:, own]
     norms = abs(gradients).max(axis=1).toarray().ravel()
     lower, upper = np.append(p.lb, p.row_lb), np.append(p.ub, p.row_ub)
     equal = lower == upper
@@ -91,7 +91,7 @@ class Conditions:
         program = QP(
             sp.block_diag([sense * sp.csr_array(problem.leader.P), sp.csr_array((size - n,) * 2)]),
             np.pad(sense * problem.leader.q, (0, size - n)),
-            A=sp.hstack([A, weights]),
+            A=sp.hstack([A, weights.tocsr()]),
             row_lb=np.concatenate([p.row_lb for p in levels] + targets),
             row_ub=np.concatenate([p.row_ub for p in levels] + targets),
             lb=np.concatenate([lb, *(np.where(part.paired, 0, -np.inf) for part in parts)]),

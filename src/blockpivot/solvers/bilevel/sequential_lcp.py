@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices
+from blockpivot.models.inputs import as_matrix
 from blockpivot.models.problems import QP
 from blockpivot.solvers.bilevel.penalties import penalty_descent, products
 from blockpivot.solvers.bilevel.relaxation import TIGHT, Relaxation, Solved
@@ -28,15 +29,8 @@ def sequential_lcp(search: Search, patience: float = inf) -> None:
     """Improve the best piece until one LCP takes more than `patience` LPs, or has no solution."""
     p, linear = search.problem.program, search.relaxation.is_linear
     A = sp.vstack([sp.csr_array(p.A), sp.csr_array(p.q[None])])
-    cut = QP(
-        0 * p.P,
-        p.q,
-        A=A,
-        row_lb=np.append(p.row_lb, -inf),
-        row_ub=np.append(p.row_ub, inf),
-        lb=p.lb,
-        ub=p.ub,
-    )
+    limits = np.append(p.row_lb, -inf), np.append(p.row_ub, inf), p.lb, p.ub
+    cut = QP._of_checked(0 * p.P, p.q, as_matrix("A", A), *limits)
     lcp = Relaxation(MPCC(cut, search.problem.pairs), search.budget)
     for margin in (_MARGIN, _LEAST_MARGIN) if patience == inf else (_MARGIN,):
         while search.value > -inf:

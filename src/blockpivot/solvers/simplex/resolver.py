@@ -28,7 +28,9 @@ class Resolver:
         self.units = np.append(scaling.columns, 1 / scaling.rows)
         A = scaled(problem.A, scaling.rows, scaling.columns)
         self._tableau = Tableau(A)
-        self._rows = sp.hstack([sp.csr_array(A), -sp.eye_array(A.shape[0])], format="csr")
+        self._rows = sp.hstack(
+            [sp.csr_array(A), -sp.eye_array(A.shape[0], format="csr")], format="csr"
+        )
         self._columns = self._rows.T.tocsr()
         self._pivots = 20 * len(self.units) + 1000
 
