@@ -42,6 +42,7 @@ cdef class NormalSystem(BoxSystem):
 
 
 cdef int read_rows(matrix, Rows* rows) except -1
+cdef void multiply(const Rows* rows, const double* x, double* image) noexcept nogil
 
 
 cdef inline void row_product(

@@ -26,6 +26,19 @@ cdef int read_rows(matrix, Rows* rows) except -1:
     return 0
 
 
+cdef void multiply(const Rows* rows, const double* x, double* image) noexcept nogil:
+    cdef int i, p
+    cdef double total
+    for i in range(rows.count):
+        total = 0
+        if rows.starts == NULL:
+            total = dot(rows.width, rows.values + <size_t> i * rows.width, x)
+        else:
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                total += rows.values[p] * x[rows.columns[p]]
+        image[i] = total
+
+
 cdef const double* _entries(array, Py_ssize_t length) except NULL:
     """Guard the kernels against an attribute that was replaced after the problem was checked."""
     if not (

@@ -59,13 +59,16 @@ class RowBounds:
 
         `priced` marks the columns that reach the objective other than through their entry of q.
         """
+        A = self._program.A
+        at = row_of_each_entry(A)
         for _ in range(_MOST_PASSES):
             rows = np.flatnonzero(self.open_rows)
             if self.conflict or not len(rows):
                 return
-            self._fix_slack_columns(rows, priced)
+            self._fix_slack_columns(at, priced)
             fixed = self.lb == self.ub
-            movable_entries = (self._program.A[rows] != 0) @ (~fixed).astype(float)
+            movable = (A.data != 0) & ~fixed[A.indices]
+            movable_entries = np.bincount(at[movable], minlength=A.shape[0])[rows]
             if movable_entries.min() > 1:
                 return
             self._absorb(rows[movable_entries <= 1], fixed)
@@ -81,18 +84,19 @@ class RowBounds:
                 duals.bounds[:] -= multipliers @ self._program.A[rows]
             duals.bounds[columns] = 0.0
 
-    def _fix_slack_columns(self, rows: Indices, priced: Mask) -> None:
+    def _fix_slack_columns(self, at: Indices, priced: Mask) -> None:
         """Fix a variable at a bound if moving there harms neither a row nor the objective.
 
-        This is the u of -u <= x <= u, u <= 1, which is how |x| <= 1 arrives.
+        This is the u of -u <= x <= u, u <= 1, which is how |x| <= 1 arrives. `at` holds the row of
+        each entry.
         """
         program = self._program
-        block = program.A[rows]
-        rising, falling = (block > 0).T, (block < 0).T
-        has_lower = np.isfinite(program.row_lb[rows]).astype(float)
-        has_upper = np.isfinite(program.row_ub[rows]).astype(float)
-        held_up = rising @ has_lower + falling @ has_upper > 0
-        held_down = rising @ has_upper + falling @ has_lower > 0
+        has_lower = (self.open_rows & np.isfinite(program.row_lb))[at]
+        has_upper = (self.open_rows & np.isfinite(program.row_ub))[at]
+        rising, falling = program.A.data > 0, program.A.data < 0
+        held_up, held_down = np.zeros((2, len(self.lb)), dtype=bool)
+        held_up[program.A.indices[rising & has_lower | falling & has_upper]] = True
+        held_down[program.A.indices[rising & has_upper | falling & has_lower]] = True
         raised = ~priced & held_up & ~held_down & (program.q <= 0) & np.isfinite(self.ub)
         lowered = ~priced & held_down & ~held_up & (program.q >= 0) & np.isfinite(self.lb)
         self.lb[raised] = self.ub[raised]

@@ -1,0 +1,3 @@
+from blockpivot.models.inputs import Matrix
+
+def saddle_matrix(P: Matrix, A: Matrix, symmetric: bool) -> Matrix: ...
