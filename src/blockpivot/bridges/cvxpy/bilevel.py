@@ -157,17 +157,17 @@ class BilevelProblem:
                 if matrices or not np.array_equal([moved.lb, moved.ub], [base.lb, base.ub]):
                     raise ValueError(
                         f"{parameter.name()} multiplies a variable of the follower outside its "
-                        "linear "
-                        "cost, or is in a variable's bounds=; only costs and constants can be set"
+                        "linear cost, or is in a variable's bounds=; only costs and constants can "
+                        "be set"
                     )
                 costs.append(moved.q - base.q)
                 constants.append(np.nan_to_num(moved.row_lb - base.row_lb))
             parameter.save_value(np.zeros(parameter.shape))
-        slopes = (
-            np.reshape(each, (len(costs), size)).T
+        on_costs, on_limits = (
+            sp.csr_array(np.reshape(each, (len(costs), size)).T)
             for each, size in ((costs, len(base.q)), (constants, len(base.row_lb)))
         )
-        return lower, *map(sp.csr_array, slopes)
+        return lower, on_costs, on_limits
 
 
 class _Compiled:

@@ -58,8 +58,8 @@ class Series:
 
     def solve_whole(self, program: Program, settings: Settings, cold: bool) -> Result:
         if self._unseen:
-            old, *solution = self._unseen
-            self.whole.start_from(self._as_problem(old), *solution)
+            old, x, y, method = self._unseen
+            self.whole.start_from(self._as_problem(old), x, y, method)
             self._unseen = None
         problem = self._as_problem(program)
         return self.whole.attempt(

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.problems import QP
@@ -45,7 +46,7 @@ def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Resul
 class _Openings:
     """Variables v, with u = Tv, in which each contact is a bound on one of them."""
 
-    def __init__(self, energy: QP, B: Matrix, pivots: Vector) -> None:
+    def __init__(self, energy: QP, B: Matrix, pivots: NDArray[np.intp]) -> None:
         n, rows = len(energy.q), np.arange(len(pivots))
         self._pivots, self._sizes = pivots, B[rows, pivots]
         scaled = sp.csr_array(sp.diags_array(1 / self._sizes) @ B).tocoo()
