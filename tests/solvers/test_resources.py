@@ -66,6 +66,24 @@ def test_ctrl_c_in_python_code_ends_with_a_result(call, monkeypatch, ctrl_c):
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
+@posix
+def test_only_the_budget_of_a_whole_solve_absorbs_ctrl_c():
+    def spin(budget):
+        # No bytecode runs in this loop, so only the budget can notice the signal.
+        signal.setitimer(signal.ITIMER_REAL, 0.2)
+        any(iter(budget.is_over, True))
+
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        whole = Budget(time_limit=20)
+        with pytest.raises(KeyboardInterrupt):
+            spin(whole.inner())
+        spin(whole)
+    finally:
+        signal.signal(signal.SIGALRM, before)
+    assert whole.stopped == "interrupted"
+
+
 def test_every_class_gives_the_same_answer_in_parallel_threads():
     rng = np.random.default_rng(0)
     programs = [bp.models.QP(**planted_program(rng, 40, 30, curved)[0]) for curved in (0, 1)]

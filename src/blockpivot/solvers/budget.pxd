@@ -11,7 +11,7 @@ cdef class Budget:
     cdef public long long pause_at
     cdef long long max_iter
     cdef double started, deadline, next_signal_check, next_report
-    cdef bint ended
+    cdef bint ended, is_inner
     cdef object sink
 
     cdef int start(self, time_limit, max_iter, log) except -1

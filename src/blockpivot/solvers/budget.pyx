@@ -84,7 +84,7 @@ cdef class Budget:
 
     def inner(self, max_iter=None):
         """Return a silent budget with the same deadline, for a subproblem."""
-        cdef Budget inner = Budget(None, max_iter)
+        cdef Budget inner = inner_budget(max_iter)
         inner.deadline = self.deadline
         return inner
 
@@ -125,6 +125,8 @@ cdef class Budget:
                 try:
                     PyErr_CheckSignals()
                 except KeyboardInterrupt:
+                    if self.is_inner:
+                        raise
                     return self._end(Status.INTERRUPTED)
                 abandoned = cancellation.get()
                 if abandoned is not None and abandoned.is_set():
@@ -144,3 +146,10 @@ cdef class Budget:
         self.stopped = status
         self.ended = True
         return True
+
+
+def inner_budget(max_iter=None):
+    """Return a subproblem's budget. It lets Ctrl-C through, which must end the whole solve."""
+    cdef Budget budget = Budget(None, max_iter)
+    budget.is_inner = True
+    return budget

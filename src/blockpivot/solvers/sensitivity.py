@@ -16,7 +16,7 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
 from blockpivot.models.verification import has_rows
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.budget import inner_budget
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.free_block import FreeBlock
 from blockpivot.solvers.pivoting.least_squares import gram_matrix
@@ -254,7 +254,7 @@ class Sensitivity:
             )
             inward = sp.diags_array(np.where(low, 1.0, -1.0)) @ limits[tied][:, idle]
             away = Simplex(LP(np.zeros(len(idle)), A=inward, row_lb=1), 1e-9)
-            self._ties[tied] = next(away.claims(Budget())).status != Status.OPTIMAL
+            self._ties[tied] = next(away.claims(inner_budget())).status != Status.OPTIMAL
 
     def _product(self, vector: Vector, transposed: bool) -> Vector:
         image = vector[: self._n]

@@ -9,7 +9,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LeastSquares
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.budget import inner_budget
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.standard_form import StandardForm
 
@@ -49,7 +49,7 @@ def adjustment(P: Vector, weights: Vector, allowed: np.ndarray, p: int = 20) -> 
         [np.column_stack([P @ rest, P[:, chosen]]), np.append(rest.sum(), np.ones(len(chosen)))]
     )
     problem = LeastSquares(C, np.eye(1, len(C), len(C) - 1)[0], lb=0)
-    shares = next(Design(problem.C).claims(problem, None, 1e-9, Budget(max_iter=1000))).x
+    shares = next(Design(problem.C).claims(problem, None, 1e-9, inner_budget(1000))).x
     assert shares is not None
     rest *= shares[0]
     rest[chosen] = shares[1:]

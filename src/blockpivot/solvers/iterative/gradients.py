@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
 from blockpivot.models.problems import LCP
 from blockpivot.models.system import BoxSystem
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.budget import inner_budget
 from blockpivot.solvers.halt import Halt
 from blockpivot.solvers.iterative.quadratic import BoxQuadratic
 from blockpivot.solvers.linalg.backends import free_block
@@ -115,9 +115,7 @@ def preconditioned_projected_gradient(f: Smooth, x: Vector) -> Iterator[Vector]:
             B = sp.csr_array(H)[chosen][:, chosen]
             lower, upper = (f.lb - x)[chosen], (f.ub - x)[chosen]
             step = next(
-                pivot_claims(
-                    LCP(B, g[chosen], lb=lower, ub=upper), None, 1e-9, Budget(max_iter=1000)
-                )
+                pivot_claims(LCP(B, g[chosen], lb=lower, ub=upper), None, 1e-9, inner_budget(1000))
             ).x
             assert step is not None
             target[chosen] = np.select(
