@@ -17,6 +17,8 @@ from blockpivot.models.scans import (
 )
 
 Vector: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any
 """A finite C-ordered float64 array, or a sorted, duplicate-free csr_array with 32-bit indices."""
 MatrixLike: TypeAlias = Any

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.cvx_attr2constr import recover_value_for_leaf
 
 from blockpivot.bridges.cvxpy.user_model import UserModel
-from blockpivot.models.inputs import Vector
-from blockpivot.solvers.presolve.program import Indices
+from blockpivot.models.inputs import Indices, Vector
 
 
 class Layout:

@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Zero
 
 from blockpivot.bridges.cvxpy.layout import Layout
-from blockpivot.solvers.presolve.program import Indices
+from blockpivot.models.inputs import Indices
 
 _LONGEST_TEXT = 90
 _MOST_NAMES = 4

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import Indices
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Vector
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
 from blockpivot.bridges.pyomo.matching import cheapest_matching
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs, Ranges
-from blockpivot.models.inputs import Matrix
+from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
+from blockpivot.models.inputs import Indices, Mask, Matrix
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,10 +14,10 @@ from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.conditions import Conditions, side_conditions
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import Indices, Ranges
+from blockpivot.bridges.pyomo.rows import Ranges
 from blockpivot.bridges.pyomo.square_system import SquareSystem, formulate
 from blockpivot.models import LCP
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.dispatch import run

@@ -33,8 +33,9 @@ from pyomo.repn.util import InvalidNumber, OrderedVarRecorder
 from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.features import Feature, Features
 from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
+from blockpivot.bridges.pyomo.rows import AffineRows
 from blockpivot.bridges.pyomo.terms import Inputs, number_variables, take_linear
+from blockpivot.models.inputs import Indices, Mask
 
 _SHALLOW = 8
 

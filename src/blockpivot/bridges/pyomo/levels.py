@@ -9,8 +9,8 @@ from blockpivot.bridges.pyomo.answer import SOLVED, Answer
 from blockpivot.bridges.pyomo.errors import ModelError, names
 from blockpivot.bridges.pyomo.optimization import program_of
 from blockpivot.bridges.pyomo.reading import Level, ModelData
-from blockpivot.bridges.pyomo.rows import Mask
 from blockpivot.models import Bilevel, Follower
+from blockpivot.models.inputs import Mask
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.levels import NonconvexFollowerError, solve_bilevel
 from blockpivot.solvers.settings import Settings

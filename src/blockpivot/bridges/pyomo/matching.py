@@ -11,8 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from blockpivot.bridges.pyomo.rows import Indices
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Matrix, Vector
 
 # Costs are small whole numbers, because SciPy's matching can crawl on fine differences.
 _COST_PER_HALVING = 32

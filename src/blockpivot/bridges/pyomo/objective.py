@@ -21,9 +21,9 @@ from blockpivot.bridges.pyomo.expressions import (
     is_data,
     not_finite,
 )
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask
+from blockpivot.bridges.pyomo.rows import AffineRows
 from blockpivot.bridges.pyomo.terms import Inputs, take_products
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True, slots=True)

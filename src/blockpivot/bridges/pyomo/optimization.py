@@ -10,9 +10,9 @@ from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.objective import Quadratic
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Ranges
+from blockpivot.bridges.pyomo.rows import AffineRows, Ranges
 from blockpivot.models import QP, LeastSquares
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.result import Result
 from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.status import Status

@@ -16,10 +16,10 @@ from blockpivot.bridges.pyomo.expressions import NotAffineError, RowReader, eval
 from blockpivot.bridges.pyomo.features import Features
 from blockpivot.bridges.pyomo.objective import ObjectiveReader, Quadratic
 from blockpivot.bridges.pyomo.relations import PairReader, RangeReader, require_limits
-from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.rows import Pairs, Ranges
 from blockpivot.bridges.pyomo.submodel import SubModel
 from blockpivot.bridges.pyomo.terms import read_limits
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Mask, Vector
 
 _Components = dict[type, list[Any]]
 

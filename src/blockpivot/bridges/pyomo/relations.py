@@ -10,9 +10,9 @@ from pyomo.core.expr.boolean_value import BooleanValue
 
 from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.expressions import RowReader, is_data
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
 from blockpivot.bridges.pyomo.terms import Inputs
-from blockpivot.models.inputs import INFINITE_BOUND
+from blockpivot.models.inputs import INFINITE_BOUND, Indices, Mask
 
 _Relation: TypeAlias = tuple[float, Any, Any, float]
 """(lower, plus, minus, upper) for lower <= plus - minus <= upper; minus may be None."""

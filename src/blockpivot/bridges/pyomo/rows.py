@@ -5,16 +5,11 @@ A check allows each row `tol` times the sum of the magnitudes of its own terms. 
 """
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector
-
-Indices: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
+from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 
 _CANCELLATION = 4 * np.finfo(float).eps
 

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.conditions import Conditions
-from blockpivot.bridges.pyomo.rows import AffineRows, Indices, Pairs
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.bridges.pyomo.rows import AffineRows, Pairs
+from blockpivot.models.inputs import Indices, Matrix, Vector
 
 
 @dataclass(frozen=True, slots=True)

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.conditions import Conditions
 from blockpivot.bridges.pyomo.matching import arrange_equalities, cheapest_matching
-from blockpivot.bridges.pyomo.rows import Indices, Mask, Pairs, Ranges
+from blockpivot.bridges.pyomo.rows import Pairs, Ranges
 from blockpivot.bridges.pyomo.slacks import Slacks, eliminate_slacks
 from blockpivot.models import LCP
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 
 _MOST_RIVALS = 4
 

@@ -10,9 +10,9 @@ from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.nonlinear import Functions, starting_domain
 from blockpivot.bridges.pyomo.optimization import answer_of, quadratic_program
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import Indices, Ranges
+from blockpivot.bridges.pyomo.rows import Ranges
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Vector
 from blockpivot.solvers.bilevel.method import solve_nonlinear_pairs, solve_pairs
 from blockpivot.solvers.settings import Settings
 

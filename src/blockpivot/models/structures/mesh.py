@@ -12,11 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Matrix, Vector
 from blockpivot.models.structures.frame import Frame, Member, Restraint, SpanLoad
 from blockpivot.models.structures.sections import Normal
-
-Indices = NDArray[np.intp]
 
 # Positions closer than this share of the length are one: a shorter element would spoil the matrix.
 _SAME_PLACE = 1e-9

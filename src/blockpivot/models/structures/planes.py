@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.models.structures.mesh import Indices
+from blockpivot.models.inputs import Indices, Matrix, Vector
 from blockpivot.models.structures.sections import Normal
 
 START, END, SPAN = 0, 1, 2

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.structures import plots
 from blockpivot.models.structures.assembly import Assembly, Equations
-from blockpivot.models.structures.mesh import Indices
 
 # Plastic work below this share of the largest is rounding.
 _DUST = 1e-10

@@ -7,14 +7,11 @@ from collections.abc import Generator, Iterator
 from math import inf
 
 import numpy as np
-from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Mask, Vector
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.iterative.quadratic import BoxQuadratic
 from blockpivot.solvers.iterative.relaxation import relax
-
-Mask = NDArray[np.bool_]
 
 
 def jacobi(box: BoxQuadratic, x: Vector, omega: float = 0.0) -> Iterator[Vector]:

@@ -8,7 +8,8 @@ from math import inf
 
 import numpy as np
 
-from blockpivot.solvers.pivoting.partition import FREE, LOWER, UPPER, Mask, Partition
+from blockpivot.models.inputs import Mask
+from blockpivot.solvers.pivoting.partition import FREE, LOWER, UPPER, Partition
 from blockpivot.solvers.pivoting.single_rules import criss_cross_step
 
 

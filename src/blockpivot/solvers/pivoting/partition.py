@@ -4,9 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.scans import SYMMETRY_TOLERANCE, find_asymmetry
 from blockpivot.models.status import Status
@@ -16,8 +15,6 @@ from blockpivot.solvers.halt import Halt, count_step
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
-
-Mask = NDArray[np.bool_]
 
 LOWER, FREE, UPPER = -1, 0, 1
 ROUNDING = 1e-12

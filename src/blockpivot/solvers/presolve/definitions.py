@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.scans import in_kernel_layout
-from blockpivot.solvers.presolve.program import Indices, Mask, Program
+from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
     clean_product,

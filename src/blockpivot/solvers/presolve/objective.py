@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.presolve.definitions import Substitution
-from blockpivot.solvers.presolve.program import Mask, Program
+from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
     clean_product,

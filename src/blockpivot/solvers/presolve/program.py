@@ -1,17 +1,12 @@
 """A QP with rows, as a modelling framework writes it, and the answer to it."""
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
-
-Indices: TypeAlias = NDArray[np.intp]
-Mask: TypeAlias = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, slots=True, eq=False)

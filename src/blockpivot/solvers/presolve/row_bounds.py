@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blockpivot.models.inputs import Vector
-from blockpivot.solvers.presolve.program import Duals, Indices, Mask, Program
+from blockpivot.models.inputs import Indices, Mask, Vector
+from blockpivot.solvers.presolve.program import Duals, Program
 from blockpivot.solvers.presolve.sparsity import best_in_each_group, row_of_each_entry
 
 # Each pass reads all the rows left, and nested atoms need only a pass or two each.

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.solvers.presolve.program import Indices, ReductionError
+from blockpivot.models.inputs import Indices, Matrix, Vector
+from blockpivot.solvers.presolve.program import ReductionError
 
 # A few gigabytes. Stopping with a reason is kinder than being killed for lack of memory.
 _MOST_ENTRIES = 2e8

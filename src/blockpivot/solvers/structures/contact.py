@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Matrix, Vector, as_matrix
+from blockpivot.models.inputs import Indices, Matrix, Vector, as_matrix
 from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -46,7 +45,7 @@ def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Resul
 class _Openings:
     """Variables v, with u = Tv, in which each contact is a bound on one of them."""
 
-    def __init__(self, energy: QP, B: Matrix, pivots: NDArray[np.intp]) -> None:
+    def __init__(self, energy: QP, B: Matrix, pivots: Indices) -> None:
         n, rows = len(energy.q), np.arange(len(pivots))
         self._pivots, self._sizes = pivots, B[rows, pivots]
         scaled = sp.csr_array(sp.diags_array(1 / self._sizes) @ B).tocoo()
