@@ -48,7 +48,7 @@ def is_semidefinite(P):
 
 
 def criss_cross(M, q, lower, upper, held):
-    """Return v within its limits, with w >= 0 where v < upper and w <= 0 where v > lower, or None.
+    """Return v within its limits and w, >= 0 where v < upper and <= 0 where v > lower; or None.
 
     Each pair (v, w) has one independent member u and one dependent member, which is Mu + q. At
     first u is v for the pairs in `held`, and w for the others. M is positive semidefinite or a
@@ -91,7 +91,10 @@ def criss_cross(M, q, lower, upper, held):
         seen.add(state)
         k, sign = next(((k, sign) for k in order if (sign := needed_move(k))), (None, 0))
         if k is None:
-            return np.array([at[k] if k in at else dependent(k) for k in range(size)], object)
+            pairs = [
+                (at[k], dependent(k)) if k in at else (dependent(k), zero) for k in range(size)
+            ]
+            return np.array(pairs, object).T
         if tableau[k, k]:
             exchange(tableau, k, k)
             swap_roles(k, sign)
@@ -115,12 +118,13 @@ class Truth:
     status: str
     x: np.ndarray | None = None
     value: Rational | None = None
+    row_duals: np.ndarray | None = None
 
 
 def solve_lcp(M, q, lb, ub):
     """Solve a bounded LCP whose matrix is positive semidefinite or a P-matrix."""
-    x = criss_cross(*map(rational, (M, q, lb, ub)), held=range(len(q)))
-    return Truth("infeasible") if x is None else Truth("optimal", x)
+    pairs = criss_cross(*map(rational, (M, q, lb, ub)), held=range(len(q)))
+    return Truth("infeasible") if pairs is None else Truth("optimal", pairs[0])
 
 
 class Program:
@@ -149,30 +153,31 @@ class Program:
         return np.maximum(np.maximum(self.lower - values, values - self.upper), 0).astype(float)
 
     def minimiser(self, P, q):
-        """Return the best feasible point for this convex objective, or None if there is none."""
+        """Return x and the row duals for this convex objective; None for both without a minimum."""
         m, n = self.A.shape
         if (self.lower > self.upper).any():
-            return None
+            return None, None
         # The pairs are (x, its bound duals) and (Ax, the row duals).
         kkt = np.block([[P, -self.A.T], [self.A, rational(np.zeros((m, m)))]])
-        v = criss_cross(kkt, np.r_[q, rational(np.zeros(m))], self.lower, self.upper, range(n))
-        return None if v is None else v[:n]
+        pairs = criss_cross(kkt, np.r_[q, rational(np.zeros(m))], self.lower, self.upper, range(n))
+        return (None, None) if pairs is None else (pairs[0, :n], pairs[1, n:])
 
     def solve(self):
         """Return the global optimum. If P is indefinite, the feasible set must be bounded."""
         if is_semidefinite(self.P):
-            x = self.minimiser(self.P, self.q)
+            x, duals = self.minimiser(self.P, self.q)
         else:
             x = min(self.stationary_points_of_faces(), key=self.value, default=None)
+            duals = None if x is None else self.minimiser(0 * self.P, self.gradient(x))[1]
         if x is not None:
-            return Truth("optimal", x, self.value(x))
-        feasible = self.minimiser(0 * self.P, 0 * self.q) is not None
+            return Truth("optimal", x, self.value(x), duals)
+        feasible = self.minimiser(0 * self.P, 0 * self.q)[0] is not None
         return Truth("unbounded" if feasible else "infeasible")
 
     def descent_on_tangent(self, x):
         """Return how far the linearised objective can fall from x; 0 at a first-order point."""
         gradient = self.gradient(x)
-        lowest = self.minimiser(0 * self.P, gradient)
+        lowest, _ = self.minimiser(0 * self.P, gradient)
         return inf if lowest is None else float(gradient @ (x - lowest))
 
     def stationary_points_of_faces(self):

@@ -76,12 +76,16 @@ class Case:
 
     @cached_property
     def allowed_error(self):
-        """A share of the real costs, and what storing the exact solution does to its value."""
+        """A share of the real costs, and what storing the exact solution does to its value.
+
+        That moves the objective, and also each row, whose move is worth its exact dual.
+        """
         costs = self.spread + np.sum((self.slopes + self.curvatures * self.moves) * self.moves)
         x, program = self.truth.x, self.program
         on_a_bound = (x == program.lower[: len(x)]) | (x == program.upper[: len(x)])
         blur = STORAGE * abs(x.astype(float)) * ~on_a_bound
         slopes = abs(program.gradient(x).astype(float)) + abs(program.P.astype(float)) @ blur
+        slopes += abs(self.truth.row_duals.astype(float)) @ abs(program.A.astype(float))
         return SHARE * costs + slopes @ blur
 
     def grade(self, result):

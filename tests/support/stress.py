@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import blockpivot as bp
+from support import exact
 from support.bilevel import by_enumeration, random_linear
 from support.frames import limit_load, random_plan
 from support.generators import mixed_bounds, random_program, rescaled, small_problem
@@ -92,6 +93,13 @@ def is_minimum(program, x):
     return highs(gradient, p["A"], **rows, **near).fun >= -1e-6 * size
 
 
+def has_least_value(problem, x, reported):
+    """Are the value at x and the reported one both the exact minimum? The costs are of size 1."""
+    best = problem.solve().value
+    values = problem.value(exact.rational(x)), reported
+    return best is not None and all(abs(value - best) <= 1e-6 * (1 + abs(best)) for value in values)
+
+
 def program(seed, curved):
     rng = np.random.default_rng([seed, 2])
     data = random_program(rng, curved)
@@ -102,7 +110,10 @@ def program(seed, curved):
     given = rescaled(data, weight[0], rows, columns)
     result = bp.solve_qp(**given | {name: stored(rng, given[name]) for name in "PA"}, **LIMIT)
     if result.status == "optimal":
-        return grade(result, lambda: is_minimum(data, columns * result.x))
+        x, value = columns * result.x, result.objective / weight[0]
+        return grade(
+            result, lambda: is_minimum(data, x) and has_least_value(exact.Program(**data), x, value)
+        )
     return grade(result, lambda: result.status == true_status(**data))
 
 
@@ -112,7 +123,14 @@ def least_squares(seed):
     C = (rng.integers(-2, 3, (m, rank)) @ rng.integers(-1, 2, (rank, n))).astype(float)
     d, (lb, ub), s = rng.integers(-3, 4, m).astype(float), mixed_bounds(rng, n), units(rng, seed, n)
     result = bp.least_squares(stored(rng, C * s), d, lb=lb / s, ub=ub / s, **LIMIT)
-    return grade(result, lambda: solves(C.T @ C, -d @ C, lb, ub, s * result.x))
+    problem = exact.Program.of_least_squares(C, d, lb, ub)
+    return grade(
+        result,
+        lambda: (
+            solves(C.T @ C, -d @ C, lb, ub, s * result.x)
+            and has_least_value(problem, s * result.x, result.objective)
+        ),
+    )
 
 
 def nonlinear(seed):
@@ -133,7 +151,15 @@ def nonlinear(seed):
         constraints=ball,
         **LIMIT,
     )
-    return grade(result, lambda: result.x is not None and abs(result.x - best).max() < 1e-4)
+    least = np.exp(best).sum() + slope @ best
+    return grade(
+        result,
+        lambda: (
+            result.x is not None
+            and abs(result.x - best).max() < 1e-4
+            and abs(result.objective / weight - least) <= 1e-6 * (1 + abs(least))
+        ),
+    )
 
 
 def bilevel(seed):
