@@ -5,17 +5,17 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from copy import copy
-from functools import partial
 from itertools import islice
 from numbers import Integral
 from threading import Event
 from time import perf_counter
 from typing import Any
+from uuid import uuid4
 
 from blockpivot._api import solve
+from blockpivot._snapshots import Snapshots
 from blockpivot._structures import pushover
-from blockpivot.models.problems import Problem, with_own_vector
+from blockpivot.models.problems import Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.structures.frame import Frame
@@ -42,6 +42,7 @@ def solve_many(
 
     A problem is anything that `solve` takes, a Frame to push over, or a function to call with the
     options. One that raises gets a result with the status `failed`, and the error as its message.
+    A generator may reuse its data: each of its problems is copied as it is read.
 
     `executor` is by default a thread for each core. At most `max_pending` chunks of `chunk_size`
     problems are read ahead: by default four for each core here, of about 0.1 s each.
@@ -52,7 +53,11 @@ def solve_many(
             raise ValueError(f"{name} must be an integer, 1 or more, not {count!r}")
     if executor is not None and not hasattr(executor, "submit"):
         raise TypeError(f"executor must be a concurrent.futures executor, not {executor!r}")
-    batch = _Batch(iter(problems), options, chunk_size, max_pending or _PENDING_PER_CORE * _cores())
+    snapshots, source = Snapshots(), iter(problems)
+    if type(problems) not in (list, tuple):  # reading these runs no code that could change data
+        source = map(snapshots.take, source)
+    most = max_pending or _PENDING_PER_CORE * _cores()
+    batch = _Batch(source, snapshots.take(options), chunk_size, most)
     results = batch.results(executor)
     if progress:
         return _with_bar(results, len(problems) if isinstance(problems, Sized) else None)
@@ -88,7 +93,7 @@ class _Batch:
         while len(self._pending) < self._most and not self._source_error:
             chunk: list[Any] = []
             try:
-                chunk += map(_as_it_is_now, islice(self._problems, self._size))
+                chunk += islice(self._problems, self._size)
             except Exception as error:  # it is raised after the results that came before it
                 self._source_error = error
             if not chunk:
@@ -98,7 +103,7 @@ class _Batch:
 
     def _submit(self, executor: Executor, chunk: list[Any]) -> Future[Any]:
         try:
-            return executor.submit(_solve_chunk, chunk, self._options)
+            return executor.submit(_solve_chunk, _Chunk(chunk, self._options))
         except Exception as error:
             refused: Future[Any] = Future()
             refused.set_exception(error)
@@ -126,15 +131,18 @@ class _Batch:
             future.cancel()
 
 
-def _as_it_is_now(problem: Any) -> Any:
-    """Copy what a generator is likely to change for its next problem: a frame, or a vector."""
-    if isinstance(problem, Frame):
-        return copy(problem)
-    if isinstance(problem, partial):
-        return partial(problem.func, *map(_as_it_is_now, problem.args), **problem.keywords)
-    if isinstance(problem, Problem):
-        return with_own_vector(problem)
-    return problem
+class _Chunk:
+    """One task for an executor. It equals no other, however alike their problems look.
+
+    Dask and other caching executors run equal tasks once, but a function may draw its own case.
+    """
+
+    def __init__(self, problems: list[Any], options: dict[str, Any]) -> None:
+        self.problems, self.options, self.name = problems, options, uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        """Spare Dask the hashing of every matrix."""
+        return self.name
 
 
 class _Failure(Result):
@@ -145,9 +153,9 @@ class _Failure(Result):
             raise AttributeError(name)
 
 
-def _solve_chunk(chunk: list[Any], options: dict[str, Any]) -> tuple[list[Any], float]:
+def _solve_chunk(chunk: _Chunk) -> tuple[list[Any], float]:
     began = perf_counter()
-    return [_solve_one(problem, options) for problem in chunk], perf_counter() - began
+    return [_solve_one(each, chunk.options) for each in chunk.problems], perf_counter() - began
 
 
 def _solve_one(problem: Any, options: dict[str, Any]) -> Any:

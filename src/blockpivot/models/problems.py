@@ -176,14 +176,6 @@ def arguments_of(problem: Any) -> dict[str, Any]:
     return {name: getattr(problem, name) for name in _names_of(problem)}
 
 
-def with_own_vector(problem: AnyProblem) -> AnyProblem:
-    """Return the problem with a copy of its one vector that may still be the caller's array."""
-    name = "d" if isinstance(problem, LeastSquares) else "q"
-    own = with_changes(problem, {})
-    setattr(own, name, getattr(problem, name).copy())
-    return own
-
-
 def with_changes(problem: AnyProblem, changes: dict[str, Any]) -> AnyProblem:
     """Return a problem with checked copies of some new arguments. It shares the others."""
     names, kind = _names_of(problem), type(problem)

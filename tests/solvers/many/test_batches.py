@@ -2,8 +2,9 @@
 
 import itertools
 import os
+import pickle
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
 
@@ -98,9 +99,11 @@ def test_a_dask_cluster_loses_no_result_with_a_worker():
         assert ended in client.run(os.getpid).values()
         os.kill(ended, 9)
         found += results
+        draws = [*bp.solve_many([lambda: os.urandom(8)] * 60, client.get_executor())]
         plain = list(bp.solve_many(map(problem, range(50)), client.get_executor()))
     assert [result.x[0] for _, result in found] == list(range(200))
     assert found[-1][0] != ended
+    assert len(set(draws)) == 60  # Dask's executor runs tasks that look equal only once
     assert [result.x[0] if result.verify() else result.message for result in plain] == [*range(50)]
 
 
@@ -117,6 +120,25 @@ def test_a_generator_may_reuse_its_frame_and_its_vector(executor):
     assert [run.load_factor for run in results[::2]] == approx([2, 4 / 3, 1, 0.8])
     assert [result.x[0] for result in results[1::2]] == [1, 2, 3, 4]
     assert failed.status == "failed" and failed.load_factor is None
+
+
+def test_an_executor_that_caches_merges_no_tasks():
+    class Caching:
+        def __init__(self):
+            self.futures = {}
+
+        def submit(self, *task):
+            key = pickle.dumps(task)
+            if key not in self.futures:
+                self.futures[key] = Future()
+                self.futures[key].set_result(task[0](*task[1:]))
+            return self.futures[key]
+
+    caching = Caching()
+    draws = [
+        draw for _ in range(2) for draw in bp.solve_many([partial(os.urandom, 8)] * 30, caching)
+    ]
+    assert len(set(draws)) == 60
 
 
 def test_forces_at_many_places_and_readable_states():
