@@ -1,5 +1,6 @@
 """A bilevel program with each follower replaced by its optimality conditions (Vicente, 1992)."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,11 +64,16 @@ class Conditions:
     The rows are the leader's, the followers', and then the followers' stationarity.
     """
 
-    def __init__(self, problem: Bilevel) -> None:
+    def __init__(self, problem: Bilevel, checkpoint: Callable[[], None] = lambda: None) -> None:
+        """`checkpoint` is called for each follower, and may raise to stop the work."""
         levels = [problem.leader, *(each.problem for each in problem.followers)]
         lb, ub = np.max([p.lb for p in levels], axis=0), np.min([p.ub for p in levels], axis=0)
         self.n = n = len(lb)
-        self.parts = parts = [_multipliers(each, lb, ub) for each in problem.followers]
+        parts = []
+        for follower in problem.followers:
+            checkpoint()
+            parts.append(_multipliers(follower, lb, ub))
+        self.parts = parts
         self.first_multipliers = n + np.cumsum([0, *(len(part.sign) for part in parts)])
         size, first_rows = self.first_multipliers[-1], np.cumsum([len(p.row_lb) for p in levels])
 
@@ -100,13 +106,13 @@ class Conditions:
         pairs = Pairs(np.vstack(index), np.vstack(sign), np.vstack(limit))
         self.mpcc = MPCC(program, pairs, (n, int(first_rows[-1])))
 
-    def duality_gaps(self) -> list[tuple[tuple[Matrix, Vector], np.ndarray]]:
-        """Return, as (P, q), the gap of each follower whose rows hold its own variables only,
+    def duality_gaps(self) -> Iterator[tuple[tuple[Matrix, Vector], np.ndarray]]:
+        """Yield, as (P, q), the gap of each follower whose rows hold its own variables only,
         and those variables.
 
         Each is zero at every feasible point, so any multiple can be added to the objective.
         """
-        gaps, size = [], self.first_multipliers[-1]
+        size = self.first_multipliers[-1]
         for part, first in zip(self.parts, self.first_multipliers, strict=False):
             p, own = part.follower.problem, part.follower.variables
             rows = sp.csr_array(p.A)[part.limited[part.limited >= self.n] - self.n]
@@ -117,5 +123,4 @@ class Conditions:
             q = np.zeros(size)
             q[own] = part.constant
             q[first : first + len(part.sign)] = -part.sign * part.limit * abs(part.unit) / part.size
-            gaps.append(((half + half.T, q), own))
-        return gaps
+            yield (half + half.T, q), own

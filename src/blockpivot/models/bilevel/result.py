@@ -44,7 +44,7 @@ class BilevelResult(Result):
         return 0.0 if self.objective == self.bound else abs(self.objective - self.bound)
 
     def verify(self) -> bool:
-        """Check the optimum of the final piece and solve the followers again, or check the ray.
+        """Check the optimum of the final piece and each follower's response, or check the ray.
 
         The search itself is repeated only for `infeasible`, which has nothing else to show.
         """

@@ -8,13 +8,21 @@ from scipy.sparse.csgraph import connected_components
 
 from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.problems import QP
+from blockpivot.solvers.deadline import check_deadline
 
 
 @dataclass(frozen=True)
 class Part:
     problem: MPCC
     pairs: np.ndarray
-    """Their numbers in the whole."""
+    columns: np.ndarray
+    rows: np.ndarray
+    """The numbers of all three in the whole."""
+
+    @staticmethod
+    def whole(problem: MPCC) -> "Part":
+        rows, columns = problem.program.A.shape
+        return Part(problem, np.arange(len(problem.pairs)), np.arange(columns), np.arange(rows))
 
 
 def split(problem: MPCC) -> list[Part]:
@@ -30,10 +38,11 @@ def split(problem: MPCC) -> list[Part]:
     paired = np.isin(labels, np.intersect1d(labels[pairs.index[:, 0]], labels[:n]))
     labels = np.where(paired, labels, labels[np.argmin(paired[:n])])
     if len(np.unique(labels)) == 1:
-        return [Part(problem, np.arange(len(pairs)))]
+        return [Part.whole(problem)]
 
     order, numbers, parts = np.argsort(labels, kind="stable"), np.empty(size, dtype=np.intp), []
     for members in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        check_deadline()
         columns, rows = members[members < n], members[members >= n] - n
         numbers[members] = np.arange(len(members))
         mine = np.flatnonzero(labels[pairs.index[:, 0]] == labels[members[0]])
@@ -48,5 +57,7 @@ def split(problem: MPCC) -> list[Part]:
             int((columns < problem.primal[0]).sum()),
             int((rows < problem.primal[1]).sum()),
         )
-        parts.append(Part(MPCC(program, pairs[mine].renumbered(numbers), primal), mine))
+        parts.append(
+            Part(MPCC(program, pairs[mine].renumbered(numbers), primal), mine, columns, rows)
+        )
     return sorted(parts, key=lambda part: len(part.pairs))

@@ -15,12 +15,12 @@ from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
 from blockpivot.solvers.bilevel.relaxation import Relaxation, Solved
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.simplex.settling import ROUNDING
 
 _ROUNDS = 30
 _PATIENCE = 3  # rounds that close less than this share of the gap
 _PROGRESS = 0.02
 _LEAST_VIOLATION = 1e-4
-_DUST = 1e-11
 _WIDEST_RANGE = 1e6
 _MOST_ENTRIES = 5_000_000
 
@@ -28,7 +28,11 @@ _MOST_ENTRIES = 5_000_000
 def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relaxation:
     """Return the relaxation with those cuts that hold its optimum up."""
     problem, choices = relaxation.problem, relaxation.pairs.open()
-    own, cuts, limits = len(relaxation.units), np.empty((0, len(problem.program.q))), np.empty(0)
+    own, cuts, limits = (
+        len(relaxation.units),
+        sp.csr_array((0, len(problem.program.q))),
+        np.empty(0),
+    )
     root, idle = relaxation.solve(choices), 0
     if not abs(root.value) < inf:
         return relaxation
@@ -39,7 +43,10 @@ def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relax
         rows, lower = _cuts(current, root)
         if not len(lower):
             break
-        more = np.vstack([cuts[kept], rows]), np.append(limits[kept], lower)
+        more = (
+            sp.vstack([cuts[kept], sp.csr_array(rows)], format="csr"),
+            np.append(limits[kept], lower),
+        )
         stronger = Relaxation(_with_rows(problem, *more), budget)
         stronger.start_like(current, np.append(np.arange(own), own + np.flatnonzero(kept)))
         trial = stronger.solve(choices)
@@ -62,13 +69,10 @@ def _cuts(relaxation: Relaxation, root: Solved) -> tuple[Vector, Vector]:
     violated = violated[np.argsort(-root.violations[violated])][: _MOST_ENTRIES // (2 * len(units))]
     pairs, slacks = relaxation.pairs[violated], root.slacks[violated]
     rates = relaxation.tableau_rows(pairs.index.ravel()).reshape(len(pairs), 2, len(units))
-    rates[abs(rates) < _DUST * abs(rates).max(axis=2, keepdims=True, initial=0)] = 0
-    at_lower, at_upper = (
-        root.values - relaxation.lower <= 1e-11 * units,
-        relaxation.upper - root.values <= 1e-11 * units,
-    )
+    at_lower, at_upper = root.values == relaxation.lower, root.values == relaxation.upper
     inward = 1.0 * at_lower - at_upper
-    weights = (-rates * inward * (pairs.sign / slacks)[:, :, None]).max(axis=1)
+    demands = -rates * (pairs.sign / slacks)[:, :, None]
+    weights = (demands * inward).max(axis=1)
     sizes = abs(weights)
     sound = ~(rates.any(axis=1) & ~at_lower & ~at_upper).any(axis=1)
     sound &= sizes.max(axis=1, initial=0) < _WIDEST_RANGE * np.where(sizes > 0, sizes, inf).min(
@@ -77,8 +81,12 @@ def _cuts(relaxation: Relaxation, root: Solved) -> tuple[Vector, Vector]:
     sound &= sizes.any(axis=1)
     weights = weights[sound] * inward / units
     rows = weights[:, :n] + weights[:, n:] @ p.A
-    rows[abs(rows) < 1e-14 * (abs(weights[:, :n]) + abs(weights[:, n:]) @ abs(p.A))] = 0
-    return rows, 1 + weights @ root.values
+    terms = abs(weights[:, :n]) + abs(weights[:, n:]) @ abs(p.A)
+    rows[abs(rows) < ROUNDING * terms] = 0
+    # A cut often passes through the optimum, so it gives way by the rounding in its own making.
+    spread = abs(demands[sound]).max(axis=1, initial=0) @ abs(root.values / units)
+    margin = ROUNDING * (spread + terms @ abs(root.values[:n]))
+    return rows, 1 + weights @ root.values - margin
 
 
 def _with_rows(problem: MPCC, rows: Matrix, lower: Vector) -> MPCC:

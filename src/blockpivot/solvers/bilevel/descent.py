@@ -6,19 +6,22 @@ line search, which would zigzag; and a nonlinear program starts from the relaxat
 (2001).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from math import inf
 
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices, Pairs
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.nonlinear.conditions import terms_of
 from blockpivot.models.nonlinear.problems import NLP, Domain
 from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.problems import LP
 from blockpivot.models.status import Status
+from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING
 from blockpivot.solvers.bilevel.relaxation import OutOfBudget
 from blockpivot.solvers.bilevel.search import Search
 from blockpivot.solvers.budget import Budget
@@ -27,6 +30,7 @@ from blockpivot.solvers.settings import Settings
 
 _RELAXATIONS = (1.0, 0.1, 1e-2, 1e-4, 1e-6)
 _RELAXED_STEPS = 200
+UNPROVED = "The point is optimal on its piece, but a neighbouring one may be better."
 
 
 @dataclass
@@ -35,6 +39,51 @@ class Descent:
 
     result: NonlinearResult
     piece: Choices
+
+
+def _trades(piece: Choices, chosen: Mask) -> Iterator[Choices]:
+    """Yield the piece with the other member of all the chosen pairs, and then of each alone."""
+    if chosen.sum() > 1:
+        yield piece ^ chosen
+    for k in np.flatnonzero(chosen):
+        yield piece ^ (np.arange(len(piece)) == k)
+
+
+class Tangent:
+    """The pieces that meet at a point. A limit counts as reached if it is `near`."""
+
+    def __init__(self, pairs: Pairs, piece: Choices, values: Vector, near: Vector) -> None:
+        self._pairs, self._piece, self._values, self._near = pairs, piece, values, near
+        self.both = (pairs.slacks(values) <= near[pairs.index]).all(axis=1)
+
+    def steepest_piece(
+        self,
+        lower: Vector,
+        upper: Vector,
+        J: Matrix,
+        gradient: Vector,
+        units: Vector,
+        least_share: float,
+        budget: Budget,
+    ) -> Choices | None:
+        """Return a piece whose slope is below `least_share` of the gradient's terms, if any."""
+        pairs, both, values, n = self._pairs, self.both, self._values, len(units)
+        if not both.any():
+            return None
+        lower, upper = pairs.impose(np.where(both, OPEN, self._piece).astype(np.int8), lower, upper)
+        steps = np.pad(units, (0, len(values) - n), constant_values=inf)
+        lower = np.where(values - lower <= self._near, 0, -steps)
+        upper = np.where(upper - values <= self._near, 0, steps)
+        cone = LP(gradient, A=J, row_lb=lower[n:], row_ub=upper[n:], lb=lower[:n], ub=upper[:n])
+        search = Search(MPCC(cone, replace(pairs[both], limit=0 * pairs.limit[both])), 1e-9, budget)
+        enough = -least_share * (abs(gradient) @ units)
+        search.cutoff = min(enough, -1e-300)
+        search.run(enough=enough)
+        if search.piece is None:
+            return None
+        following = self._piece.copy()
+        following[both] = search.piece
+        return following
 
 
 class LocalSearch:
@@ -102,9 +151,7 @@ class LocalSearch:
     @staticmethod
     def _unproved(best: Descent) -> Descent:
         best.result.status = Status.INACCURATE
-        best.result.message = (
-            "The point is optimal on its piece, but a neighbouring one may be better."
-        )
+        best.result.message = UNPROVED
         return best
 
     def _values(self, x: Vector) -> Vector:
@@ -118,39 +165,44 @@ class LocalSearch:
         return replace(self._problem, domain=domain, row_lb=lower[n:], row_ub=upper[n:])
 
     def _descending_piece(self, result: NonlinearResult, piece: Choices) -> Choices | None:
-        problem, pairs, n, x = self._problem, self._pairs, self._n, result.x
+        problem, n, x = self._problem, self._n, result.x
         assert x is not None and result.row_duals is not None and result.bound_duals is not None
         values, J, units = self._values(x), problem.jacobian(x), problem.domain.step_units(x)
-        near = (
-            100 * result._tol * np.append(units, terms_of(J, x, problem.domain) + abs(values[n:]))
-        )
-        both = (pairs.slacks(values) <= near[pairs.index]).all(axis=1)
-        if not both.any():
-            return None
-        lower, upper = pairs.impose(
-            np.where(both, OPEN, piece).astype(np.int8), self._lower, self._upper
-        )
-        lower = np.where(
-            values - lower <= near, 0, np.pad(-units, (0, len(values) - n), constant_values=-inf)
-        )
-        upper = np.where(
-            upper - values <= near, 0, np.pad(units, (0, len(values) - n), constant_values=inf)
-        )
+        sizes = np.append(units, terms_of(J, x, problem.domain) + abs(values[n:]))
+        tangent = Tangent(self._pairs, piece, values, 100 * result._tol * sizes)
         # The duals give the gradient without its residual, which would pass for a descent.
         gradient = result.row_duals @ J + result.bound_duals
-        cone = LP(gradient, A=J, row_lb=lower[n:], row_ub=upper[n:], lb=lower[:n], ub=upper[:n])
-        choices = replace(pairs[both], limit=0 * pairs.limit[both])
-        search, enough = (
-            Search(MPCC(cone, choices), 1e-9, self._budget),
-            -100 * result._tol * (abs(gradient) @ units),
+        cone = self._lower, self._upper, J, gradient, units
+        if (steep := tangent.steepest_piece(*cone, 100 * result._tol, self._budget)) is not None:
+            return steep
+        # A slope may be real though small beside a penalty, and a level start may curve downwards.
+        # Only minimising over the piece tells.
+        gentle = tangent.steepest_piece(*cone, RESIDUAL_ROUNDING, self._budget)
+        prices = np.append(result.bound_duals, result.row_duals)
+        imposed = self._pairs.index[np.arange(len(piece)), piece]
+        unpriced = abs(prices * sizes)[imposed] <= 100 * result._tol * (abs(gradient) @ units)
+        for trial in chain(
+            [] if gentle is None else [gentle], _trades(piece, tangent.both & unpriced)
+        ):
+            if self._is_lower(trial, result, gradient):
+                return trial
+        return None
+
+    def _is_lower(self, piece: Choices, result: NonlinearResult, gradient: Vector) -> bool:
+        """Tell whether minimising over another piece, from a result, lowers its objective."""
+        assert result.x is not None and result.objective is not None
+        trial = self._minimise(self._on_piece(piece, result.x), self._settings)
+        if self._budget.stopped:
+            raise OutOfBudget
+        if trial.x is None or trial.objective is None:
+            return False
+        if not trial.success and not trial.residuals.get("primal", inf) <= result._tol:
+            return False
+        moved = abs(trial.x - result.x) > 100 * result._tol * self._problem.domain.step_units(
+            result.x
         )
-        search.cutoff = min(enough, -1e-300)
-        search.run(enough=enough)
-        if search.piece is None:
-            return None
-        following = piece.copy()
-        following[both] = search.piece
-        return following
+        terms = abs(result.objective) + abs(gradient) @ abs(result.x)
+        return bool(moved.any() and trial.objective < result.objective - RESIDUAL_ROUNDING * terms)
 
     def _relaxed(self, bound: float, start: Vector) -> NLP:
         p, pairs, n = self._problem, self._pairs, self._n

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from math import inf
 
 import numpy as np
@@ -13,7 +14,9 @@ from blockpivot.solvers.bilevel.components import Part, split
 from blockpivot.solvers.bilevel.relaxation import OutOfBudget
 from blockpivot.solvers.bilevel.search import Search
 from blockpivot.solvers.bilevel.sequential_lcp import sequential_lcp, trade_members
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.bilevel.vertices import candler_townsley, kth_best
+from blockpivot.solvers.budget import Abandoned, Budget
+from blockpivot.solvers.deadline import check_deadline
 
 # So small a part mostly ends within so many nodes, and then needs no heuristic.
 _FEW_PAIRS, _FIRST_NODES = 8, 20
@@ -31,8 +34,17 @@ class Found:
     nodes: int = 0
     found_after: float = inf
     x: Vector | None = None
-    """A point of the piece, from a local method."""
-    message: str = ""
+    row_duals: Vector | None = None
+    """The optimum of the piece, if it has one."""
+    method: str = ""
+    """The method that finished, if it is not the one that was asked for."""
+
+    @staticmethod
+    def of(search: Search) -> "Found":
+        found, n = Found(search.piece, search.value), len(search.problem.program.q)
+        if search.best is not None and search.value > -inf:
+            found.x, found.row_duals = search.best.values[:n], search.best.prices[n:]
+        return found
 
 
 def _first_points(search: Search) -> None:
@@ -48,7 +60,9 @@ STAGES: dict[str, tuple[Stage, ...]] = {
     "auto": (_first_points, Search.add_cuts, Search.run),
     "branch_and_bound": (Search.run,),
     "bard_moore": (lambda search: search.run(plain=True),),
-    "sequential_lcp": (sequential_lcp,),
+    "sequential_lcp": (sequential_lcp, Search.confirm),
+    "kth_best": (kth_best, Search.confirm),
+    "candler_townsley": (candler_townsley, Search.confirm),
 }
 
 
@@ -64,8 +78,11 @@ class GlobalSearch:
         whole: bool = False,
     ) -> None:
         self._problem, self._budget, self._shown = problem, budget, shown
-        self._parts = [Part(problem, np.arange(len(problem.pairs)))] if whole else split(problem)
-        self._searches = [Search(part.problem, tol, budget) for part in self._parts]
+        self._parts = [Part.whole(problem)] if whole else split(problem)
+        self._searches = []
+        for part in self._parts:
+            check_deadline()
+            self._searches.append(Search(part.problem, tol, budget))
         self._next_report = 0.0
         for search in self._searches if budget.verbose else ():
             search.on_progress = self._report
@@ -74,11 +91,12 @@ class GlobalSearch:
         """Take all parts through a stage before the next, so that a limit finds a whole point."""
         self._budget.log("   nodes        incumbent            bound        gap    seconds")
         try:
-            with suppress(OutOfBudget):
-                for stage in stages:
-                    for search in self._searches:
-                        if not search.is_finished and not self._is_infeasible():
-                            stage(search)
+            with suppress(OutOfBudget, Abandoned):
+                for stage, search in product((Search.start, *stages), self._searches):
+                    if not search.is_finished:
+                        stage(search)
+                        if search.is_finished and search.value == inf:
+                            break
         except KeyboardInterrupt:
             self._budget.interrupt()
         self._report(True)
@@ -95,13 +113,17 @@ class GlobalSearch:
         if any(search.piece is None for search in searches):
             return Found(bound=bound, nodes=nodes)
         piece, value = self._problem.pairs.open(), sum(search.value for search in searches)
-        for part, search in zip(self._parts, searches, strict=True):
-            assert search.piece is not None
-            piece[part.pairs] = search.piece
         proved = value == -inf or all(search.is_finished for search in searches)
-        return Found(
-            piece, value, bound, proved, nodes, max(search.found_after for search in searches)
-        )
+        last = max(search.found_after for search in searches)
+        found = Found(piece, value, bound, proved, nodes, last)
+        x, y = np.zeros(len(self._problem.program.q)), np.zeros(len(self._problem.program.row_lb))
+        for part, own in zip(self._parts, map(Found.of, searches), strict=True):
+            piece[part.pairs] = own.piece
+            if value > -inf:
+                x[part.columns], y[part.rows] = own.x, own.row_duals
+        if value > -inf:
+            found.x, found.row_duals = x, y
+        return found
 
     def _report(self, improved: bool) -> None:
         now = self._budget.elapsed()

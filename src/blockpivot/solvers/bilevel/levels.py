@@ -1,6 +1,7 @@
-"""Solve a bilevel program through its complementarity form, and check the followers again."""
+"""Solve a bilevel program through its complementarity form, and check the followers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -11,14 +12,15 @@ from blockpivot.models.bilevel.conditions import Conditions
 from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.bilevel.problems import Bilevel, Follower
 from blockpivot.models.bilevel.result import BilevelResult, Response
-from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.row_system import RowSystem
 from blockpivot.models.status import Status
 from blockpivot.models.verification import objective_at
-from blockpivot.solvers.bilevel.method import methods_for_pairs, solve_pairs
+from blockpivot.solvers.bilevel.followers import is_best_response
+from blockpivot.solvers.bilevel.global_search import Found
+from blockpivot.solvers.bilevel.method import CLAIMS, conclude, methods_for_pairs, solve_pairs
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.convexity import is_convex
-from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.deadline import check_deadline, watched_by
 from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.settings import Settings
 
@@ -28,7 +30,8 @@ class NonconvexFollowerError(ValueError):
 
 
 def methods_for_bilevel(problem: Bilevel) -> list[str]:
-    return methods_for_pairs(_convex_if_possible(Conditions(problem)))
+    form = _convex_if_possible(Conditions(problem))
+    return methods_for_pairs(form, is_convex(form.program))
 
 
 @interruptible
@@ -36,31 +39,50 @@ def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -
     """`constant` belongs to the leader's objective, and shows in the log only."""
     if settings.warm_start is not None:
         raise ValueError("warm_start is not supported for bilevel programs")
-    for follower in problem.followers:
-        own = follower.variables
-        Q = sp.csr_array(follower.problem.P)[own][:, own]
-        if not is_convex(QP(-Q if follower.maximize else Q, np.zeros(len(own)))):
-            kind = "concave" if follower.maximize else "convex"
-            raise NonconvexFollowerError(
-                f"the objective of {follower.name} is not {kind} in its own variables"
-            )
-    conditions, sense = Conditions(problem), -1.0 if problem.maximize else 1.0
-    result = solve_pairs(
-        _convex_if_possible(conditions), settings, lambda value: sense * value + constant
-    )
+    budget, sense, form = settings.budget(), -1.0 if problem.maximize else 1.0, None
+    with watched_by(budget), suppress(Abandoned):
+        for follower in problem.followers:
+            _require_convex(follower)
+            check_deadline()
+        conditions = Conditions(problem, check_deadline)
+        form = _convex_if_possible(conditions)
+    if form is None:
+        result = conclude(Found(), None, budget, settings.method)
+    else:
+        result = solve_pairs(form, settings, lambda value: sense * value + constant, budget)
     result._problem, result._tol, result.bound = problem, settings.tol, sense * result.bound
-    if result.x is None:
-        return result
+    if result.x is not None:
+        _write_levels(result, problem, conditions)
+        _check_followers(result, problem, budget)
+    result.solve_time = budget.elapsed()
+    return result
 
+
+def _require_convex(follower: Follower) -> None:
+    own = follower.variables
+    Q = sp.csr_array(follower.problem.P)[own][:, own]
+    if not is_convex(QP(-Q if follower.maximize else Q, np.zeros(len(own)))):
+        kind = "concave" if follower.maximize else "convex"
+        raise NonconvexFollowerError(
+            f"the objective of {follower.name} is not {kind} in its own variables"
+        )
+
+
+def _write_levels(result: BilevelResult, problem: Bilevel, conditions: Conditions) -> None:
+    """Turn the result on the complementarity form into each level's values and duals."""
+    assert result.x is not None and result.objective is not None
+    sense = -1.0 if problem.maximize else 1.0
     whole, n = result.x, conditions.n
     result.x = x = whole[:n].copy()
     if result.certificate is not None:
         result.certificate, result.objective = result.certificate[:n], -sense * np.inf
         result.row_duals = result.bound_duals = None
     else:
+        gap = result.objective - sense * result.bound
         result.objective = objective_at(problem.leader, x)
         assert result.objective is not None
-        result.bound = result.objective if result.status == Status.OPTIMAL else result.bound
+        if result.status == Status.OPTIMAL:
+            result.bound = result.objective - sense * gap
     if result.row_duals is not None and result.bound_duals is not None:
         leader, prices = problem.leader, result.bound_duals[:n]
         result.row_duals = sense * result.row_duals[: len(leader.row_lb)] + 0.0
@@ -74,45 +96,35 @@ def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -
             Response(objective_at(part.follower.problem, x) or 0.0, on_rows, on_bounds),
         )
 
-    for follower in problem.followers:
-        if not is_best_response(follower, x, settings.tol):
-            proved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL, Status.UNBOUNDED)
-            result.status = Status.INACCURATE if proved else result.status
-            result.message += f" But solving {follower.name} again did not confirm its response."
-            result._check = None
+
+def _check_followers(result: BilevelResult, problem: Bilevel, budget: Budget) -> None:
+    """Withdraw the result's claim unless every follower is shown to be optimal in time."""
+    assert result.x is not None
+    for follower, response in zip(problem.followers, result.followers, strict=True):
+        if not is_best_response(follower, result.x, response.row_duals, result._tol, budget):
+            doubt = f"the response of {follower.name} was not confirmed on its own problem"
+        elif (
+            follower is not problem.followers[-1]
+            and budget.stopped != Status.ITERATION_LIMIT
+            and budget.is_over()
+        ):
+            doubt = "not every follower's response was checked"
+        else:
+            continue
+        if result.status in CLAIMS:
+            result.status, result.message = budget.stopped or Status.INACCURATE, "The method ended."
+        result.message += f" But {doubt}."
+        result._check = None
+        return
     if result._check:
         result._check = partial(_verify, result._check)
-    return result
-
-
-def is_best_response(follower: Follower, x: Vector, tol: float) -> bool:
-    """Solve the follower's own problem at the others' values, and compare."""
-    p, own, sense = follower.problem, np.zeros(len(x), dtype=bool), -1 if follower.maximize else 1
-    own[follower.variables] = True
-    given, keep = np.where(own, 0.0, x), sp.diags_array(1.0 * own)
-    alone = QP(
-        sense * (keep @ sp.csr_array(p.P) @ keep), sense * own * (p.q + p.P @ given), A=p.A,
-        row_lb=p.row_lb, row_ub=p.row_ub, lb=np.where(own, p.lb, x), ub=np.where(own, p.ub, x),
-    )  # fmt: skip
-    # A follower that is indifferent has a cost of zero, which the sum above gives only to rounding.
-    terms = abs(p.q) + abs(p.P) @ abs(x)
-    alone.q[abs(alone.q) <= tol * terms] = 0
-    activity = p.A @ x
-    if RowSystem(alone).infeasibility(x) > 10 * tol:
-        return False
-    alone.row_lb, alone.row_ub = np.minimum(p.row_lb, activity), np.maximum(p.row_ub, activity)
-    best = run(alone, Settings(tol=tol))
-    if best.status != Status.OPTIMAL or best.x is None or best.row_duals is None:
-        return False
-    loss = (x - best.x) @ (alone.q + alone.P @ (x + best.x) / 2)
-    size = (terms * own) @ (abs(x) + abs(best.x)) + abs(best.row_duals) @ (abs(p.A) @ abs(x))
-    return bool(loss <= 100 * tol * size)
 
 
 def _verify(on_piece: Callable[[BilevelResult], bool], result: BilevelResult) -> bool:
     return on_piece(result) and all(
-        result.x is not None and is_best_response(each, result.x, result._tol)
-        for each in result._problem.followers
+        result.x is not None
+        and is_best_response(each, result.x, response.row_duals, result._tol, Budget())
+        for each, response in zip(result._problem.followers, result.followers, strict=True)
     )
 
 
@@ -126,6 +138,7 @@ def _convex_if_possible(conditions: Conditions) -> MPCC:
         return problem
     P, q = sp.csr_array(p.P), p.q
     for (gap, slope), own in conditions.duality_gaps():
+        check_deadline()
         others = np.setdiff1d(np.arange(len(q)), own)
         cross = gap[own][:, others]
         if norm := (cross * cross).sum():

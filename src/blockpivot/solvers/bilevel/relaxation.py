@@ -1,6 +1,6 @@
 """Solve a program again and again, with some members of its pairs imposed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
 
@@ -11,14 +11,18 @@ from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
 from blockpivot.solvers.auto import auto_claims, is_linear
+from blockpivot.solvers.bilevel.duality import DUST, RESIDUAL_ROUNDING, Duality
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.referee import judge
-from blockpivot.solvers.simplex.resolver import Resolver
+from blockpivot.solvers.simplex.resolver import Resolved, Resolver
+from blockpivot.solvers.simplex.settling import ROUNDING
 
 TIGHT = 1e-9
-"""A scaled slack below this counts as zero."""
+"""A scaled slack below this suggests a piece. Only solving that piece proves anything."""
+# The engines are first asked for their usual accuracy, and then for all that they have.
+_ENGINE_TOLERANCES = 1e-9, RESIDUAL_ROUNDING
 
 
 class OutOfBudget(Exception):
@@ -38,6 +42,22 @@ class Solved:
     prices: Vector
     slacks: Vector
     """Of both members of each pair, in comparable units."""
+    noise: float = 0.0
+    """What the rounding of the rows is worth."""
+    doubt: float = 0.0
+    """How much lower than at `values` the optimum may be, beyond rounding."""
+    rounding: float = 0.0
+    """Of the sum that gave `value`."""
+    is_feasible: bool = True
+    """Whether the rows hold to rounding. If not, the point gives a bound and nothing more."""
+
+    @property
+    def error(self) -> float:
+        return self.noise + self.doubt + self.rounding
+
+    @property
+    def bound(self) -> float:
+        return self.value - self.error
 
     @property
     def violations(self) -> Vector:
@@ -52,7 +72,7 @@ class Solved:
 
 
 class Relaxation:
-    """An LP goes to the warm simplex core, and is checked there; all else goes to `auto`."""
+    """The warm simplex core solves an LP, or tells whether a QP is feasible before `auto` runs."""
 
     def __init__(self, problem: MPCC, budget: Budget) -> None:
         self.problem, self.pairs, self._budget = problem, problem.pairs, budget
@@ -61,6 +81,7 @@ class Relaxation:
         self._simplex = Resolver(problem.program)
         self.units = self._simplex.units
         self.costs = np.pad(problem.program.q, (0, len(problem.program.row_lb)))
+        self.duality = Duality(problem.program)
         self._last: tuple[Vector | None, Vector | None] = None, None
         self.solves = 0
         self.is_at_vertex = False
@@ -72,34 +93,62 @@ class Relaxation:
             raise OutOfBudget
         self.solves += 1
         lower, upper = self.pairs.impose(choices, self.lower, self.upper)
-        inner, found = self._budget.inner(), None
+        inner = self._budget.inner()
+        found: Resolved | None = None
+        is_lp = self.is_linear or costs is not None
         if (crossed := lower > upper).any():
-            found = inf, np.zeros(len(lower)), crossed.astype(float)
-        elif self.is_linear or costs is not None:
-            found = self._simplex.resolve(
-                self.costs if costs is None else costs, lower, upper, inner
-            )
-        self.is_at_vertex = found is not None
-        value, values, prices = found or self._by_engine(costs, lower, upper, inner)
+            found = Resolved(inf, np.zeros(len(lower)), crossed.astype(float))
+        else:
+            linear = costs if costs is not None else self.costs * self.is_linear
+            found = self._simplex.resolve(linear, lower, upper, inner)
+        self.is_at_vertex = found is not None and (is_lp or found.value == inf)
+        if found is not None and self.is_at_vertex:
+            solved = self._solved(*found)
+            solved.rounding = ROUNDING * float(abs(self.costs) @ abs(found.values))
+        else:
+            solved = self._by_engine(costs, lower, upper, inner, is_feasible=found is not None)
         self._budget.follow(inner)
         if self._budget.stopped:
             raise OutOfBudget
-        return Solved(
-            value, values, prices, self.pairs.slacks(values) / self.units[self.pairs.index]
-        )
+        return solved
 
-    def size_at(self, values: Vector) -> float:
-        """Return the size of the objective's terms."""
+    def forgiving(self) -> "Relaxation | None":
+        """Widen limits that conflict only by rounding in the data; return None if they truly do.
+
+        The engines have the last word on that, as they have for any other program.
+        """
+        p, inner = self.problem.program, self._budget.inner()
+        empty = QP._of_checked(0 * p.P, 0 * p.q, p.A, p.row_lb, p.row_ub, p.lb, p.ub)
+        if self.problem.primal:  # a follower's costs are no limits, however small beside its others
+            rows = self.problem.primal[1]
+            empty.A, empty.row_lb, empty.row_ub = p.A[:rows], p.row_lb[:rows], p.row_ub[:rows]
+        if not (empty.lb <= empty.ub).all() or not (empty.row_lb <= empty.row_ub).all():
+            return None
+        result = judge(
+            Job(empty, _ENGINE_TOLERANCES[0], inner, Convexity(empty, True)), auto_claims
+        )
+        self._budget.follow(inner)
+        if result.status != Status.OPTIMAL or result.x is None:
+            return None
+        values = np.append(result.x, empty.A @ result.x)
+        lower, upper, count = self.lower.copy(), self.upper.copy(), len(values)
+        lower[:count], upper[:count] = (
+            np.fmin(lower[:count], values),
+            np.fmax(upper[:count], values),
+        )
+        return Relaxation(replace(self.problem, program=with_limits(p, lower, upper)), self._budget)
+
+    def fall(self, start: Solved, end: Solved) -> tuple[float, float]:
+        """Return by how much the objective is lower at `end`, and the rounding in that."""
         p = self.problem.program
-        x = abs(values[: len(p.q)])
-        floor = 1e-3 * (abs(p.q) * self.units[: len(x)]).max()
-        return float(x @ abs(p.q) + (0 if self.is_linear else x @ (abs(p.P) @ x)) + floor)
+        fall, rounding = self.duality.fall(p, start.values[: len(p.q)], end.values[: len(p.q)])
+        return fall, rounding + start.noise + end.noise
 
     def start_like(self, other: "Relaxation", shared: np.ndarray) -> None:
         self._simplex.start_like(other._simplex, shared)
 
     def tableau_rows(self, chosen: np.ndarray) -> Vector:
-        return self._simplex.tableau_rows(chosen)
+        return self._simplex.tableau_rows(chosen, self._budget)
 
     def basis(self) -> Any:
         return self._simplex.snapshot() if self.is_linear else None
@@ -108,24 +157,37 @@ class Relaxation:
         if basis is not None:
             self._simplex.restore(basis)
 
+    def _solved(self, value: float, values: Vector, prices: Vector, noise: float = 0.0) -> Solved:
+        slacks = self.pairs.slacks(values) / self.units[self.pairs.index]
+        return Solved(value, values, prices, slacks, noise)
+
     def _by_engine(
-        self, costs: Vector | None, lower: Vector, upper: Vector, budget: Budget
-    ) -> tuple[float, Vector, Vector]:
+        self, costs: Vector | None, lower: Vector, upper: Vector, budget: Budget, is_feasible: bool
+    ) -> Solved:
+        """`is_feasible` says that the simplex core has found a point."""
         p, zero = with_limits(self.problem.program, lower, upper), np.zeros(len(lower))
+        n, duality = len(p.q), self.duality
         if costs is not None:
-            n = len(p.q)
-            p = QP._of_checked(
-                0 * p.P, costs[:n] + costs[n:] @ p.A, p.A, p.row_lb, p.row_ub, p.lb, p.ub
-            )
-        result = judge(Job(p, 1e-9, budget, Convexity(p, True), *self._last), auto_claims)
-        x, ray = result.x, result.certificate
-        if result.status == Status.INFEASIBLE:
-            return inf, zero, zero if ray is None else np.append(-ray @ p.A, ray)
-        if result.status == Status.UNBOUNDED and x is not None and ray is not None:
-            return -inf, self.problem.values(x + ray / abs(ray / self.units[: len(x)]).max()), zero
-        if result.status != Status.OPTIMAL or x is None or result.objective is None:
-            return np.nan, zero, zero
-        self._last = x, result.row_duals
-        assert result.bound_duals is not None and result.row_duals is not None
-        prices = np.append(result.bound_duals, result.row_duals)
-        return result.objective, self.problem.values(x), prices
+            q = costs[:n] + costs[n:] @ p.A
+            p = QP._of_checked(0 * p.P, q, p.A, p.row_lb, p.row_ub, p.lb, p.ub)
+            duality = Duality(p)
+        solved = self._solved(np.nan, zero, zero)
+        for tol in _ENGINE_TOLERANCES:
+            result = judge(Job(p, tol, budget, Convexity(p, True), *self._last), auto_claims)
+            x, y, ray = result.x, result.row_duals, result.certificate
+            if result.status == Status.INFEASIBLE and not is_feasible:
+                return self._solved(inf, zero, zero if ray is None else np.append(-ray @ p.A, ray))
+            if result.status == Status.UNBOUNDED and x is not None and ray is not None:
+                far = x + ray / abs(ray / self.units[:n]).max()
+                return self._solved(-inf, self.problem.values(far), zero)
+            if result.status != Status.OPTIMAL or x is None or y is None:
+                break
+            assert result.bound_duals is not None and result.objective is not None
+            self._last, short = (x, y), duality.shortfall(p, x, y, DUST * self.units[n:])
+            prices = np.append(result.bound_duals, y)
+            solved = self._solved(result.objective, self.problem.values(x), prices, short.noise)
+            solved.doubt, solved.is_feasible = short.doubt, short.is_feasible
+            solved.rounding = duality.rounding_of_value(p.q, x)
+            if short.is_feasible and not short.doubt:
+                break
+        return solved

@@ -17,11 +17,11 @@ from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices
 from blockpivot.models.inputs import as_matrix
 from blockpivot.models.problems import QP
 from blockpivot.solvers.bilevel.penalties import penalty_descent, products
-from blockpivot.solvers.bilevel.relaxation import TIGHT, Relaxation, Solved
+from blockpivot.solvers.bilevel.relaxation import TIGHT, OutOfBudget, Relaxation, Solved
 from blockpivot.solvers.bilevel.search import Search
 
 _MARGIN = 1e-3
-_LEAST_MARGIN = 1e-7  # the LPs could not tell a smaller one from none
+_LEAST_MARGIN = 1e-12  # the LPs could not tell a smaller one from none
 _REPAIRS = 4
 
 
@@ -38,15 +38,14 @@ def sequential_lcp(search: Search, patience: float = inf) -> None:
             if search.best is not None:
                 if not linear:
                     return
-                lcp.upper[-1] = before - margin * max(
-                    search.relaxation.size_at(search.best.values), lcp.units[-1]
-                )
+                terms = abs(search.relaxation.costs) @ abs(search.best.values)
+                lcp.upper[-1] = before - margin * max(terms, lcp.units[-1])
             piece, is_proved = _complementary_piece(lcp, patience)
             if piece is not None:
                 search.offer(piece)
                 trade_members(search)
             elif is_proved:
-                search.raise_bound(before if margin == _LEAST_MARGIN else lcp.upper[-1])
+                search.raise_bound(lcp.upper[-1])
             if search.value >= before:
                 break
 
@@ -79,6 +78,8 @@ def trade_members(search: Search) -> None:
     """Trade each member that has a price, with such further trades as keep the piece feasible."""
     pairs, idle, k = search.problem.pairs, 0, 0
     while search.best and search.piece is not None and idle < len(pairs) and search.value > -inf:
+        if search.budget.is_over():
+            raise OutOfBudget
         k, idle, before = (k + 1) % len(pairs), idle + 1, search.value
         prices = _holding_back(search, search.best, search.piece)
         if not prices[k] > TIGHT * prices.max():

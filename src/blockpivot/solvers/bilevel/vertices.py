@@ -14,6 +14,7 @@ from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.inputs import Vector
 from blockpivot.solvers.bilevel.relaxation import TIGHT, OutOfBudget
 from blockpivot.solvers.bilevel.search import Search
+from blockpivot.solvers.deadline import check_deadline
 
 Basis = tuple[int, ...]
 
@@ -53,6 +54,7 @@ class Polyhedron:
         """Keep the tight limits of a point, and move without raising the cost until at a vertex."""
         x = self._origin = x / self.units
         while True:
+            check_deadline()
             slacks = self._G @ x - self._h
             tight = np.flatnonzero(slacks <= TIGHT)
             free = null_space(self._normals[tight], 1e-9)
@@ -77,6 +79,7 @@ class Polyhedron:
     def edges(self, basis: Basis) -> Iterator[Edge]:
         slacks = self._G @ (self.point(basis) / self.units) - self._h
         for k, direction in enumerate((self._along @ np.linalg.inv(self._normals[list(basis)])).T):
+            check_deadline()
             direction = direction / abs(direction).max()
             length, blockers = self._blocking(slacks, direction)
             ends = [tuple(sorted((*basis[:k], *basis[k + 1 :], j))) for j in blockers]
@@ -99,7 +102,6 @@ def kth_best(search: Search) -> None:
     assert problem.primal
     n, rows = problem.primal
     root, costs = relaxation.solve(problem.pairs.open()), problem.program.q[:n]
-    search.raise_bound(-inf if isnan(root.value) else root.value)
     if root.value == -inf:
         raise ValueError(
             "method 'kth_best' needs a leader's objective that is bounded without the follower's"
@@ -109,17 +111,16 @@ def kth_best(search: Search) -> None:
     polyhedron = Polyhedron(problem, relaxation.units, slice(n), slice(rows))
     first = polyhedron.vertex_near(root.values[:n], costs)
     waiting, seen = [(root.value, first)], {first}
-    while waiting and not search.is_finished:
-        value, basis = heapq.heappop(waiting)
-        search.raise_bound(value)
+    while waiting and waiting[0][0] < search.value:
+        basis = heapq.heappop(waiting)[1]
         x = np.pad(polyhedron.point(basis), (0, len(problem.program.q) - n))
         slacks = problem.pairs.slacks(problem.values(x)) / relaxation.units[problem.pairs.index]
         search.offer((slacks[:, 0] > TIGHT).astype(np.int8))
         for end in {end for edge in polyhedron.edges(basis) for end in edge.ends} - seen:
+            check_deadline()
             seen.add(end)
             heapq.heappush(waiting, (float(costs @ polyhedron.point(end)), end))
         search.on_progress(False)
-    search.raise_bound(search.value)
 
 
 def candler_townsley(search: Search) -> None:
@@ -132,7 +133,6 @@ def candler_townsley(search: Search) -> None:
     (n, rows), size = problem.primal, len(problem.program.q)
     root = relaxation.solve(pairs.open(), 0 * relaxation.costs)
     if root.value != 0:
-        search.raise_bound(inf if root.value == inf else -inf)
         return
     polyhedron = Polyhedron(problem, relaxation.units, slice(n, None), slice(rows, None))
     first = polyhedron.vertex_near(root.values[n:size], np.zeros(size - n))
@@ -152,7 +152,6 @@ def candler_townsley(search: Search) -> None:
         seen.update(fresh)
         waiting += fresh
         search.on_progress(False)
-    search.raise_bound(search.value)
 
 
 def extreme_point_descent(

@@ -1,10 +1,9 @@
 """Re-solve one LP quickly under changing costs and limits, as branch and bound does."""
 
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
@@ -12,11 +11,25 @@ from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.scaling import Equilibration, scaled
 from blockpivot.solvers.simplex.dual import dual_simplex
 from blockpivot.solvers.simplex.primal import primal_simplex
+from blockpivot.solvers.simplex.settling import Settler
 from blockpivot.solvers.simplex.tableau import Tableau, Verdict
 
+# These guide the quick pivots only. The answer is that of the settler, which has no tolerance.
 _TOL = 1e-10
-_CHECKED = 1e-8
 _PERTURBATION = 1e-7
+_SETTLING_PIVOTS = 50  # beyond one for each variable and row; more would mean a cycle
+
+
+class Resolved(NamedTuple):
+    """If infeasible, `value` is inf and the prices prove it. If unbounded, it is -inf and `values`
+    is one unit along the ray.
+    """
+
+    value: float
+    values: Vector
+    prices: Vector
+    noise: float = 0.0
+    """What the rounding of the rows is worth."""
 
 
 class Resolver:
@@ -28,10 +41,7 @@ class Resolver:
         self.units = np.append(scaling.columns, 1 / scaling.rows)
         A = scaled(problem.A, scaling.rows, scaling.columns)
         self._tableau = Tableau(A)
-        self._rows = sp.hstack(
-            [sp.csr_array(A), -sp.eye_array(A.shape[0], format="csr")], format="csr"
-        )
-        self._columns = self._rows.T.tocsr()
+        self._settler = Settler(self._tableau)
         self._pivots = 20 * len(self.units) + 1000
 
     def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
@@ -53,61 +63,42 @@ class Resolver:
         t.basis[:] = np.argsort(~basic, kind="stable")[: t.m]
         t.values[: len(shared)] = (old.values * other.units)[shared] / self.units[: len(shared)]
 
-    def tableau_rows(self, chosen: np.ndarray) -> Vector:
-        """Return how some entries change with each nonbasic one, in scaled units."""
-        basis = self._tableau.basis
-        picks = (basis[:, None] == chosen).astype(float)
-        rates = -(self._columns @ splu(self._columns[basis].tocsc()).solve(picks)).T
-        rates[np.arange(len(chosen)), chosen] = 1
-        rates[:, basis] = 0
+    def tableau_rows(self, chosen: np.ndarray, budget: Budget) -> Vector:
+        """Return how some entries change with each nonbasic one, in scaled units; NaN if unsure."""
+        rates = np.empty((len(chosen), len(self.units)))
+        for k, variable in enumerate(chosen):
+            row = None if budget.is_over() else self._settler.rates_of(variable, budget)
+            rates[k] = np.nan if row is None else row
         return rates
 
     def resolve(
         self, costs: Vector, lower: Vector, upper: Vector, budget: Budget
-    ) -> tuple[float, Vector, Vector] | None:
-        """Return the value, the point and its prices, or None if they do not pass the checks.
-
-        If infeasible, the value is inf and the prices prove it. If unbounded, the value is -inf
-        and the point is one unit along the ray.
-        """
-        t, units = self._tableau, self.units
+    ) -> Resolved | None:
+        """Return an answer in which only rounding is left, or None if there is none to be had."""
+        t, units, settler = self._tableau, self.units, self._settler
         c, lower, upper = costs * units, lower / units, upper / units
         size = abs(c).max() or 1.0
         c /= size
         for t.lazy in (True, False):
             self._load(c, lower, upper)
             verdict = dual_simplex(t, _TOL, _PERTURBATION, self._pivots, budget)
-            if verdict != Verdict.INFEASIBLE or not t.lazy:
+            # A run that ends infeasible leaves a unit cost on the variable at fault.
+            suspect = int(abs(t.costs).argmax()) if verdict == Verdict.INFEASIBLE else -1
+            if suspect < 0:
                 self._load(c, lower, upper)
-                verdict = primal_simplex(t, _TOL, _TOL, self._pivots, budget)
-                t.lower_bounds[:], t.upper_bounds[:] = lower, upper
-            if verdict == Verdict.INFEASIBLE and (weights := self._refutation()) is not None:
-                return inf, np.zeros(len(c)), weights / units
-            if verdict not in (Verdict.OPTIMAL, Verdict.UNBOUNDED):
-                continue
-            x = np.clip(t.values, lower, upper)
-            if abs(self._rows @ x).max(initial=0) > _CHECKED * (1 + 1e-3 * abs(x).max()):
-                continue
+                primal_simplex(t, _TOL, _TOL, self._pivots, budget)
+            self._load(c, lower, upper)
+            verdict = settler.settle(suspect, len(units) + _SETTLING_PIVOTS, budget)
+            if verdict == Verdict.INFEASIBLE:
+                return Resolved(inf, np.zeros(len(c)), settler.weights / units)
             if verdict == Verdict.UNBOUNDED:
-                return -inf, (x + t.ray / abs(t.ray).max()) * units, np.zeros(len(c))
-            prices = c - self._columns @ t.duals
-            earned = np.where(prices > 0, x <= lower, x >= upper)
-            if abs(prices[~earned]).max(initial=0) <= _CHECKED:
-                return float(c @ x * size), x * units, prices * earned * size / units
+                far = t.values + t.ray / abs(t.ray).max()
+                return Resolved(-inf, far * units, np.zeros(len(c)))
+            if verdict == Verdict.OPTIMAL:
+                values, prices = t.values * units, settler.prices * size / units
+                return Resolved(float(costs @ values), values, prices, settler.noise * size)
         return None
 
     def _load(self, costs: Vector, lower: Vector, upper: Vector) -> None:
         t = self._tableau
         t.costs[:], t.lower_bounds[:], t.upper_bounds[:] = costs, lower, upper
-
-    def _refutation(self) -> Vector | None:
-        """Return weights w with w'v = 0 on the rows, but w'v > 0 within the limits."""
-        t = self._tableau
-        weights = -(self._columns @ t.duals)
-        weights /= abs(weights).max() or 1.0
-        used = np.flatnonzero(abs(weights) > 10 * _TOL)
-        limits = np.where(weights[used] > 0, t.lower_bounds[used], t.upper_bounds[used])
-        terms = weights[used] * limits
-        if not terms.sum() > _CHECKED / 10 * (1 + abs(terms).sum()):
-            return None
-        return np.where(abs(weights) > 10 * _TOL, weights, 0.0)

@@ -1,0 +1,46 @@
+"""Have the referee check the point at which a method ends, as it would on any other QP."""
+
+from collections.abc import Iterator
+
+from blockpivot.models.bilevel.pairs import MPCC
+from blockpivot.models.result import Result
+from blockpivot.models.status import Status
+from blockpivot.models.verification import objective_at
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.bilevel.global_search import Found
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.referee import judge
+
+SOLVED = Status.OPTIMAL, Status.LOCALLY_OPTIMAL
+
+
+def checked(
+    problem: MPCC, found: Found, tol: float, budget: Budget, convex: bool = True
+) -> Result | None:
+    """Return the result on the piece. If the method's own point falls short, `auto` refines it."""
+    if found.piece is None:
+        return None
+    piece, x, y, inner = problem.piece(found.piece), found.x, found.row_duals, budget.inner()
+
+    def claims(job: Job) -> Iterator[Outcome]:
+        if x is not None:
+            yield Outcome(Status.OPTIMAL, x, row_duals=y)
+        yield from auto_claims(job)
+
+    result = judge(Job(piece, tol, inner, Convexity(piece, convex), x, y), claims)
+    budget.follow(inner)
+    if x is not None and result.status not in SOLVED:
+        # The engines' last iterate may break rows, whereas the method's point keeps them all.
+        result.status, result.message = Status.INACCURATE, _UNCONFIRMED
+        result.x, result.objective = x, objective_at(piece, x)
+        result.row_duals = result.bound_duals = result.certificate = None
+    return result
+
+
+_UNCONFIRMED = (
+    "The best point did not pass the check on its own piece, whose rows may be nearly dependent. "
+    "Try tighter bounds, or smaller big-M and penalty weights."
+)

@@ -1,0 +1,58 @@
+"""Check on a follower's own problem that its part of a point is a best response."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from blockpivot.models.bilevel.problems import Follower
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import QP
+from blockpivot.models.row_system import RowSystem
+from blockpivot.models.status import Status
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING, Duality, least_stake
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.referee import judge
+from blockpivot.solvers.scaling import sane_units
+
+# The point was checked to `tol` in other units and among other terms, so this check is a bit wider.
+_WIDER = 100
+
+
+def is_best_response(
+    follower: Follower, x: Vector, row_duals: Vector, tol: float, budget: Budget
+) -> bool:
+    """Bound what the follower could gain by its duals or, failing that, by solving it again."""
+    p, own, sense = follower.problem, np.zeros(len(x), dtype=bool), -1 if follower.maximize else 1
+    own[follower.variables] = True
+    lb, ub = np.where(own, p.lb, x), np.where(own, p.ub, x)
+    given = QP._of_checked(sense * p.P, sense * p.q, p.A, p.row_lb, p.row_ub, lb, ub)
+    duality = Duality(given)
+    shortfall = duality.shortfall(given, x, sense * row_duals)
+    holds = shortfall.is_feasible and (lb <= x).all() and (x <= ub).all()
+    if not holds and RowSystem(given).infeasibility(x) > 10 * tol:
+        return False
+    if not shortfall.doubt:
+        return True
+
+    keep, activity = sp.diags_array(1.0 * own), p.A @ x
+    alone = QP(
+        keep @ sp.csr_array(given.P) @ keep, own * (given.q + given.P @ np.where(own, 0.0, x)),
+        A=p.A, row_lb=np.minimum(p.row_lb, activity), row_ub=np.maximum(p.row_ub, activity),
+        lb=lb, ub=ub,
+    )  # fmt: skip
+    # A follower that is indifferent has a cost of zero, which the sum above gives only to rounding.
+    alone.q[abs(alone.q) <= RESIDUAL_ROUNDING * (abs(p.q) + abs(p.P) @ abs(x))] = 0
+    scaling = sane_units(alone)
+    stake = least_stake(alone, x, np.append(scaling.columns, 1 / scaling.rows))
+    if shortfall.doubt <= _WIDER * tol * stake:
+        return True
+    inner = budget.inner()
+    best = judge(Job(alone, tol, inner, Convexity(alone, True)), auto_claims)
+    budget.follow(inner)
+    if best.status != Status.OPTIMAL or best.x is None or best.row_duals is None:
+        return False
+    loss, rounding = duality.fall(given, x, best.x)
+    noise = duality.shortfall(alone, best.x, best.row_duals).noise
+    return loss <= _WIDER * tol * stake + rounding + noise + shortfall.noise
