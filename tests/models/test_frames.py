@@ -12,6 +12,10 @@ matplotlib.use("Agg")
 SECTION = Section(1e3, 1, 1)
 
 
+def within(surface, Np=1):
+    return Section(1e3, 1, 1, Np, surface=surface)
+
+
 def cantilever():
     frame = Frame()
     frame.node("A", 0, 0)
@@ -31,6 +35,11 @@ def cantilever():
         (lambda f: f.beam("m", "A", "B", Section(1, -1)), "member 'm': EI must be positive"),
         (lambda f: f.beam("m", "A", "B", Section(1, 1, 1, hardening=-1)), "'m': hardening must"),
         (lambda f: f.beam("m", "A", "B", Section(1, 1, 1, surface="I")), "'m': unknown surface"),
+        (lambda f: f.beam("m", "A", "B", within([(1, 8 / 9), (0.5, 1)])), "'m': .* on hogging"),
+        (lambda f: f.beam("m", "A", "B", within([(0, -1)], Np=np.inf)), "no limit on sagging"),
+        (lambda f: f.beam("m", "A", "B", within([(1, 1), (1, -1)])), "no limit on compression"),
+        (lambda f: f.beam("m", "A", "B", within([(1, 1), (-1, -1)])), "compression with sagging"),
+        (lambda f: f.beam("m", "A", "B", within([(1, 0), (-1, 0)])), "the surface is open"),
         (lambda f: f.beam("AB", "A", "B", SECTION), "member 'AB' is already defined"),
         (lambda f: f.bar("m", "A", "B", EA=np.nan), "member 'm': EA must be positive"),
         (lambda f: f.bar("m", "A", "B", 1, only="cable"), "member 'm': only must be"),

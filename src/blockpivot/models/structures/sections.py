@@ -34,7 +34,8 @@ class Section:
         The plastic moment and the squash load. Without either, the beam stays elastic.
     surface
         How they interact: "bending" (not at all), "linear", "steel", "rectangle", or rows (a, b)
-        for the planes a N/Np + b M/Mp <= 1. The default is "linear" if Np is given.
+        for the planes a N/Np + b M/Mp <= 1, which must limit both signs of each force that has a
+        strength. The default is "linear" if Np is given.
     hardening, hardening_rule
         The rise of a hinge's moment per radian of plastic rotation, and how it moves the surface:
         "kinematic", "isotropic", or "independent" for each plane.
@@ -76,6 +77,8 @@ def beam_normals(owner: str, section: Section) -> list[Normal]:
         )
     pairs = [(a * isfinite(Np) + 0.0, b * isfinite(Mp) + 0.0) for a, b in pairs]
     pairs = [pair for pair in dict.fromkeys(pairs) if any(pair)]
+    if not isinstance(surface, str):
+        _require_closed(owner, pairs, isfinite(Np), isfinite(Mp))
     size = 1 / (Mp if isfinite(Mp) else Np)
     features = _features(owner, section.hardening, section.hardening_rule, pairs, size)
     return [Normal(a / Np, b / Mp, 1.0, f) for (a, b), f in zip(pairs, features, strict=True)]
@@ -122,6 +125,26 @@ def _custom_surface(owner: str, surface: Any) -> list[tuple[float, float]]:
     if rows.ndim != 2 or rows.shape[1] != 2 or not np.isfinite(rows).all():
         raise ValueError(f"{owner}: surface must be a name, or rows of two finite numbers")
     return [(a, b) for a, b in rows.tolist()]
+
+
+def _require_closed(
+    owner: str, pairs: list[tuple[float, float]], has_Np: bool, has_Mp: bool
+) -> None:
+    """Refuse planes that let some forces grow without end, since the beam would seem too strong.
+
+    If any direction (n, m) passes all of them, then so does an axis or one along a plane.
+    """
+    directions = [(0.0, 1.0)] * has_Mp + [(1.0, 0.0)] * has_Np
+    directions += [(b, -a) for a, b in pairs] * (has_Np and has_Mp)
+    for (n, m), sign in product(directions, (-1, 1)):
+        if all(sign * (a * n + b * m) <= 0 for a, b in pairs):
+            growing = [("compression", "tension")[sign * n > 0]] * bool(n)
+            growing += [("hogging", "sagging")[sign * m > 0]] * bool(m)
+            raise ValueError(
+                f"{owner}: the surface is open, with no limit on {' with '.join(growing)}. Each "
+                "row (a, b) is the one plane a N/Np + b M/Mp <= 1, so a symmetric surface also "
+                "needs (-a, b), (a, -b) and (-a, -b). Leave out Np or Mp if it has no limit"
+            )
 
 
 def _features(
