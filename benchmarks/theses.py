@@ -7,6 +7,8 @@ families. docs/benchmarks.md explains the differences.
 """
 
 import csv
+from contextlib import redirect_stdout
+from io import StringIO
 
 import numpy as np
 import scipy.sparse as sp
@@ -139,8 +141,15 @@ def small_netlib(most=700):
     return [problem for problem in problems if sum(problem.A.shape) <= most]
 
 
+def interior_steps(problem, method, parameters):
+    """Count as the thesis does, without adjustments and pivots. The log has a line a point."""
+    with redirect_stdout(StringIO()) as log:
+        total = count(problem, method, parameters=parameters, verbose=True)
+    return total if total == "fails" else log.getvalue().count("CG steps") - 1
+
+
 def compare(title, problems, method, plain, changed, published):
-    pairs = [[count(p, method, parameters=each) for each in (plain, changed)] for p in problems]
+    pairs = [[interior_steps(p, method, each) for each in (plain, changed)] for p in problems]
     before, after = np.array([pair for pair in pairs if "fails" not in pair]).T
     verdicts = f"{(after < before).sum()} / {(after == before).sum()} / {(after > before).sum()}"
     failures = " to ".join(str(side.count("fails")) for side in zip(*pairs, strict=True))

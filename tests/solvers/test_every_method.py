@@ -10,11 +10,6 @@ from blockpivot.models import LCP, LP, QP, LeastSquares
 from blockpivot.solvers.catalogue import NAMED
 from blockpivot.solvers.methods import METHODS
 
-# These have no guarantee. They may end `failed`, but must solve most problems and never lie.
-HEURISTICS = {
-    "bpp", "bpp_pc", "kunisch_rendl", "threshold_block", "extended_murty_1", "yang_tolle_heuristic",
-    "semismooth_newton",
-}  # fmt: skip
 # These only creep towards an LP's solution, so they are held to a share of all problems together.
 CREEPING = {"von_neumann", "weight_reduction", "optimal_pair", "p_coordinate"}
 
@@ -113,17 +108,17 @@ def test_every_method_is_crossed():
 @pytest.mark.parametrize(("kind", "method"), [case for case in CASES if case[1] not in CREEPING])
 def test_planted_solutions(kind, method):
     solved, tried = count_solved(kind, method)
-    assert solved >= (tried + 1) // 3
+    assert solved == tried > 0
 
 
 @pytest.mark.parametrize("method", sorted(CREEPING))
-def test_the_von_neumann_family_solves_half(method):
+def test_the_von_neumann_family_leads_pivots_to_half_of_the_solutions(method):
     solved, tried = np.sum([count_solved(*case) for case in CASES if case[1] == method], axis=0)
     assert solved >= tried / 2
 
 
 def count_solved(kind, method):
-    unsure, solved, tried = method in HEURISTICS | CREEPING, 0, 0
+    unsure, solved, tried = method in CREEPING, 0, 0
     for seed in SEEDS:
         problem, is_right = CLASSES[kind](seed)
         if method in bp.methods(problem):
@@ -131,8 +126,51 @@ def count_solved(kind, method):
             tried += 1
             if not unsure or result.status not in ("failed", "iteration_limit", "inaccurate"):
                 assert result.status == "optimal" and result.verify() and is_right(result), seed
+                assert not unsure or (result.method == "block_pivoting" and result.iterations > 16)
                 solved += 1
     return solved, tried
+
+
+@pytest.mark.parametrize("method", sorted({*METHODS, *NAMED} - {"auto"}))
+def test_max_iter_counts_all_the_work_and_the_result_names_who_finished(method):
+    for problem in (CLASSES[kind](0)[0] for kind, name in CASES if name == method):
+        whole = bp.solve(problem, method=method, max_iter=100)
+        if whole.status == "optimal" and whole.iterations:
+            break
+    else:
+        pytest.fail("no problem takes this method an iteration")
+    assert (repr(method) in whole.message) == (whole.method != method)
+    assert bp.solve(problem, method=method, max_iter=whole.iterations).status == "optimal"
+    idle = bp.solve(problem, method=method, max_iter=0)
+    assert (idle.status, idle.iterations) == ("iteration_limit", 0)
+
+
+PLAN = LP([2, 3, 0, 0], A=[[1, 1, -1, 0], [1, 3, 0, -1]], row_lb=[4, 6], row_ub=[4, 6], lb=0)
+CONFLICT = LP([1, 1], A=[[1, 1], [1, 2]], row_lb=[3, None], row_ub=[None, 2], lb=0)
+SHARES = QP(np.eye(2), [1, 2], A=[[1, 1]], row_lb=1, row_ub=1, lb=0, ub=1)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method", "finisher"),
+    [
+        *((PLAN, name, "block_pivoting") for name in (*sorted(CREEPING), "interior_cg")),
+        *((CONFLICT, name, "simplex") for name in ("primal_simple", "predictor_corrector")),
+        (SHARES, "knapsack_block", "pardalos_kovoor"),
+    ],
+)
+def test_a_method_gets_no_credit_for_the_one_that_finishes(problem, method, finisher):
+    result = bp.solve(problem, method=method)
+    assert result.verify() and result.method == finisher
+    assert f"{method!r} was finished by {finisher!r}" in result.message
+    for most in (0, result.iterations - 1):
+        short = bp.solve(problem, method=method, max_iter=most)
+        assert (short.status, short.iterations) == ("iteration_limit", most)
+
+
+def test_adjustments_count_as_iterations():
+    options = {"method": "predictor_corrector", "parameters": {"start_adjustments": 30}}
+    assert bp.solve(PLAN, **options).iterations > 30
+    assert bp.solve(PLAN, **options, max_iter=30).status == "iteration_limit"
 
 
 @pytest.mark.parametrize("method", bp.methods(LP([1, 1], A=[[1, 1]], row_lb=1)))

@@ -11,8 +11,9 @@ from pytest import approx
 from scipy.sparse.linalg import aslinearoperator
 
 import blockpivot as bp
-from blockpivot.solvers.catalogue import PRODUCT_RULES
+from blockpivot.solvers.catalogue import NAMED, PRODUCT_RULES
 from blockpivot.solvers.interior import hull
+from blockpivot.solvers.standard_form import StandardForm
 from support.generators import grid_laplacian
 
 
@@ -160,7 +161,7 @@ C = {"c": [-2, -8, -6, 7, 0], "A": [[2, 2, 1, -1, 1]], "row_lb": 1, "row_ub": 1,
         (A, "dual_simple", {}, "objective", [0, 6, 9]),
         (A, "primal_dual_1", {}, "artificial sum", [10, 2, 0]),
         (A, "primal_dual_2", {"warm_start": [6, 0, 2, 0]}, "gap", [12, 3]),
-        (A, "primal_dual_3", {}, "gap", [4.5, 1.5]),
+        (A, "primal_dual_3", {}, "gap", [4.5, 0]),
         (A, "primal_dual_4", {"parameters": {"alpha": 0.25}}, "infeasibility", [10, 2, 0]),
         (B, "primal_simple", {}, "infeasibility", [16, 11, 1, 0]),
         (B, "primal_composite", {}, "infeasibility", [16, 5, 0]),
@@ -172,8 +173,7 @@ C = {"c": [-2, -8, -6, 7, 0], "A": [[2, 2, 1, -1, 1]], "row_lb": 1, "row_ub": 1,
 )
 def test_arenales_examples(logged, lp, method, options, watched, path):
     result, values = logged(rf"{watched} (\S+)", bp.solve_lp, **lp, method=method, **options)
-    count = 1 if watched == "gap" else None  # the thesis gives the first gap only
-    assert result.status == "optimal" and [*map(float, values)][:count] == approx(path[:count])
+    assert result.status == "optimal" and [*map(float, values)] == approx(path)
 
 
 @pytest.mark.parametrize(
@@ -227,11 +227,10 @@ def test_a_tight_artificial_row_is_not_unboundedness():
     assert result.objective == approx(-1)
 
 
-def test_silvas_interior_point_counts():
-    counts = [
-        bp.solve_lp(**A, method=m).iterations for m in ("predictor_corrector", "plain_primal_dual")
-    ]
-    assert counts == [4, 9]
+def test_silvas_interior_point_counts(logged):
+    for method, steps in (("predictor_corrector", 4), ("plain_primal_dual", 9)):
+        result, pivots = logged("(block pivot) .*", bp.solve_lp, **A, method=method)
+        assert (result.iterations, len(pivots)) == (steps + 1, 1)
     adjusted = bp.solve_lp(
         **A,
         method="interior_cg",
@@ -252,6 +251,19 @@ def test_silvas_interior_point_counts():
 def test_one_step_of_the_von_neumann_family(update, expected):
     P = np.array([[1, 0, -0.6, 0.8], [0, 1, -0.8, 0.6]])
     assert update(P, np.full(4, 0.25), np.ones(4, dtype=bool)) == approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["von_neumann", "weight_reduction", "optimal_pair"])
+def test_the_von_neumann_family_approaches_the_solution_by_its_own_steps(method):
+    form = hull.HullForm(StandardForm(bp.models.LP(**A)))
+    weights = np.full(form.P.shape[1], 1 / form.P.shape[1])
+    distances = [np.linalg.norm(form.P @ weights)]
+    for number in range(200):
+        weights = form.step(NAMED[method].rule, weights, number, method == "optimal_pair")
+        distances.append(np.linalg.norm(form.P @ weights))
+    assert weights.min() >= 0 and weights.sum() == approx(1) and (np.diff(distances) <= 1e-15).all()
+    # Dantzig's (1992) bound for a feasible problem, and a gain on the start, which meets it too.
+    assert distances[-1] <= min(1 / np.sqrt(200), distances[0] / 4)
 
 
 def test_the_knapsack_without_a_free_variable_and_keller_with_an_empty_set():

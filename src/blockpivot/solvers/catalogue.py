@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blockpivot.models.problems import LCP, QP
+from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import has_rows
 from blockpivot.solvers.auto import is_linear
@@ -32,6 +33,7 @@ from blockpivot.solvers.traits import Traits
 
 # The dense methods for LPs hold several matrices of rows times (rows + columns).
 _LARGEST_DENSE_LP = 2000
+_DECIDED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 class Need(NamedTuple):
@@ -50,17 +52,25 @@ class Named(NamedTuple):
         return next((need.words for need in self.needs if not need.holds(traits)), None)
 
     def claims(self, name: str, job: Job, traits: Traits) -> Iterator[Outcome]:
+        """A claim bears this name unless it names another method that finished the run."""
+        yield Outcome(Status.FAILED, method=name)  # in case it stops before its first claim
         reduction = traits.reduction
         start = reduction.reduce(job.start) if reduction else job.start
         for claim in self.run(
             self.rule, replace(job, problem=traits.core, start=start, row_duals=None)
         ):
-            yield replace(reduction.restore(claim) if reduction else claim, method=name)
-        if isinstance(job.problem, QP):
-            yield from (
-                replace(claim, method=name)
-                for claim in certificate_claims(job.problem, job.tol, job.budget)
-            )
+            restored = reduction.restore(claim) if reduction else claim
+            yield replace(restored, method=claim.method or name)
+        if isinstance(job.problem, QP) and not job.budget.stopped:
+            yield from certificate_claims(job.problem, job.tol, job.budget)
+
+
+def credit(result: Result, chosen: str) -> None:
+    """Say so if the answer came from another method than the one that the user chose."""
+    if chosen not in ("auto", result.method) and result.status in _DECIDED:
+        result.message += (
+            f" The run of {chosen!r} was finished by {result.method!r}, whose iterations count too."
+        )
 
 
 def checked_parameters(
@@ -108,7 +118,9 @@ def _directly(rule: Callable[..., Iterator[Outcome]], job: Job) -> Iterator[Outc
 
 
 def _two_sided(job: Job, dual_first: bool) -> Iterator[Outcome]:
-    return Simplex(job.problem, job.tol).claims(job.budget, dual_first)
+    """These two are the compiled simplex method itself, under the names of the thesis."""
+    for claim in Simplex(job.problem, job.tol).claims(job.budget, dual_first):
+        yield replace(claim, method="")
 
 
 def _one_positive_equality(t: Traits) -> bool:

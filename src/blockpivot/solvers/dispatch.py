@@ -12,7 +12,7 @@ from blockpivot.models.problems import LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import crossed_limits, has_rows
-from blockpivot.solvers.catalogue import NAMED, checked_parameters
+from blockpivot.solvers.catalogue import NAMED, checked_parameters, credit
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import METHODS, Method, methods_for
@@ -49,6 +49,7 @@ def run(problem: Problem, settings: Settings) -> Result:
         result = judge(job, workspace.claims if workspace and is_auto else method.claims)
         if is_auto and result.status == Status.LOCALLY_OPTIMAL:
             result = improved(result, job, settings)
+    credit(result, settings.method)
     if workspace:
         workspace.remember(job, result)
 

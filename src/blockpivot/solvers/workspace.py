@@ -35,7 +35,7 @@ REGULARISATION = 1e-8
 _PIVOTS = 100
 _PIVOT_ENTRIES = 1_000_000
 # These end sooner than any factorization of the whole problem.
-_SPECIAL_METHODS = ("knapsack_block", "l1_primal")
+_SPECIAL_METHODS = ("knapsack_block", "pardalos_kovoor", "l1_primal")
 _EVERYWHERE = np.ones(1, dtype=bool)
 _SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
 

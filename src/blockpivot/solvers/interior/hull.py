@@ -9,7 +9,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LeastSquares
-from blockpivot.solvers.budget import inner_budget
+from blockpivot.solvers.budget import Budget, inner_budget
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.standard_form import StandardForm
 
@@ -98,10 +98,12 @@ class HullForm:
         first = np.arange(len(weights)) < sum(self._shape)
         return update(self.P, weights, first ^ bool(number % 2) if alternate else first | True)
 
-    def improved(self, point: Iterate, steps: int) -> Iterate:
+    def improved(self, point: Iterate, steps: int, budget: Budget) -> Iterate:
         """Return the point after some adjustments, or as it was if they made it worse."""
         weights = before = self.weights_of(*point)
         for number in range(steps):
+            if budget.spend():
+                break
             weights = self.step(adjustment, weights, number, alternate=True)
         if not self.residual(weights) < self.residual(before):
             return point

@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
+from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.halt import Halt, count_step
 from blockpivot.solvers.interior.hull import HullForm, Iterate, Update
 from blockpivot.solvers.interior.method import InteriorPoint
@@ -20,6 +21,7 @@ from blockpivot.solvers.standard_form import StandardForm
 
 _MOST_STEPS = 200
 _MOST_HULL_STEPS = 20_000
+_FIRST_FINISH = 16  # steps; from a rougher point, the pivots would start afresh
 _CONVERGED = 1e-8
 _SHARE = 0.9995
 
@@ -31,22 +33,22 @@ class _Problem:
         self._finisher = InteriorPoint(job.problem, job.tol)
 
     def finish(self, x: Vector, y: Vector, z: Vector) -> Iterator[Outcome]:
-        """Let block pivots find the exact solution near a point. They are not counted."""
+        """Let block pivots find the exact solution near a point, in their own name."""
         if np.isfinite(x).all() and np.isfinite(y).all():
             x, y = self._scaling.restore(*self.form.restore(np.where(x > z, x, 0.0), y))
             p, values = self._job.problem, self._job.problem.A @ x
             slack = np.minimum(values - p.row_lb, p.row_ub - values) * self._scaling.rows
             y = np.where(slack > abs(y * self._scaling.objective / self._scaling.rows), 0.0, y)
-            yield from self._finisher.warm_claims(x, y, self._job.budget.inner(), "")
+            yield from self._finisher.warm_claims(x, y, self._job.budget, "block_pivoting")
             yield Outcome(Status.FAILED, x, row_duals=y, message="The method did not converge.")
 
 
-def mehrotra_start(form: StandardForm, adjustments: int = 0) -> Iterate:
+def mehrotra_start(form: StandardForm, adjustments: int, budget: Budget) -> Iterate:
     A = form.A
     x, y = np.linalg.lstsq(A, form.b)[0], np.linalg.lstsq(A.T, form.c)[0]
     x, z = (v + max(0, -1.5 * v.min()) for v in (x, form.c - y @ A))
     if adjustments:
-        x, y, z = HullForm(form).improved((x, y, z), adjustments)
+        x, y, z = HullForm(form).improved((x, y, z), adjustments, budget)
     gap = x @ z
     return (
         (x + gap / (2 * z.sum()), y, z + gap / (2 * x.sum())) if gap > 1e-12 else (x + 1, y, z + 1)
@@ -96,7 +98,7 @@ def normal_equation_claims(
     """
     problem = _Problem(job)
     form, hybrid = problem.form, HybridSolver(problem.form.A, fill)
-    point, least = mehrotra_start(form, start_adjustments), np.inf
+    point, least = mehrotra_start(form, start_adjustments, job.budget), np.inf
     best = point
     with suppress(Halt, np.linalg.LinAlgError, ValueError):
         for _ in range(_MOST_STEPS):
@@ -111,7 +113,8 @@ def normal_equation_claims(
                 break
             count_step(job.budget)
             if switch_adjustments and hybrid.is_splitting:
-                point, switch_adjustments = HullForm(form).improved(point, switch_adjustments), 0
+                point = HullForm(form).improved(point, switch_adjustments, job.budget)
+                switch_adjustments = 0
             D = point[0] / point[2]
             point = _step(
                 form,
@@ -126,12 +129,13 @@ def hull_claims(update: Update, job: Job, alternate: bool) -> Iterator[Outcome]:
     """Run a member of the von Neumann family, and try to finish after ever longer runs."""
     problem = _Problem(job)
     hull = HullForm(problem.form)
-    weights = np.full(hull.P.shape[1], 1 / hull.P.shape[1])
+    weights, due = np.full(hull.P.shape[1], 1 / hull.P.shape[1]), _FIRST_FINISH
     with suppress(Halt):
         for number in range(_MOST_HULL_STEPS):
             count_step(job.budget)
             weights = hull.step(partial(update, **job.parameters), weights, number, alternate)
-            if number >= 15 and not number & (number + 1):
+            if number + 1 == due:
+                due *= 2
                 job.budget.log(f"{number + 1:6d}  {hull.residual(weights):8.1e} residual")
                 yield from problem.finish(*hull.point_of(weights))
                 if not weights[-1] > 1e-14:

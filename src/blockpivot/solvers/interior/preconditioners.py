@@ -7,6 +7,7 @@ from scipy.linalg import cho_solve, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
 from blockpivot.models.inputs import Vector
+from blockpivot.solvers.deadline import check_deadline
 
 Solve = Callable[[Vector], Vector]
 
@@ -20,6 +21,7 @@ def controlled_cholesky(matrix: Vector, fill: int) -> Solve:
     unit = 1 / np.sqrt(matrix.diagonal())
     scaled, shift = unit[:, None] * matrix * unit, 0.0
     while (L := _incomplete(scaled + shift * np.eye(len(unit)), fill)) is None:
+        check_deadline()
         shift = 2 * shift or 5e-4
     return lambda rhs: unit * cho_solve((L, True), unit * rhs, check_finite=False)
 
@@ -27,6 +29,7 @@ def controlled_cholesky(matrix: Vector, fill: int) -> Solve:
 def _incomplete(matrix: Vector, fill: int) -> Vector | None:
     L = np.zeros_like(matrix)
     for j in range(len(L)):
+        check_deadline()
         used = np.flatnonzero(L[j, :j])
         column = matrix[j:, j] - L[j:, used] @ L[j, used]
         if column[0] < 1e-8:
@@ -48,6 +51,7 @@ def splitting(A: Vector, D: Vector) -> Solve:
         for j in np.argsort(-norms * D):
             if len(basis) == len(A):
                 break
+            check_deadline()
             known = span[: len(basis)]
             rest = A[:, j] - (known @ A[:, j]) @ known
             rest -= (known @ rest) @ known
@@ -82,18 +86,15 @@ class HybridSolver:
         self._fill, self._slow = self._fill + _FILL_STEP * self._slow, False
 
         def solve(rhs: Vector) -> Vector:
-            counted: list[None] = []
-            preconditioner = LinearOperator((m, m), inverse, dtype=float)
+            before, preconditioner = self.steps, LinearOperator((m, m), inverse, dtype=float)
             solution = cg(
-                matrix,
-                rhs,
-                rtol=_TOL,
-                maxiter=2 * m + 20,
-                M=preconditioner,
-                callback=lambda _: counted.append(None),
+                matrix, rhs, rtol=_TOL, maxiter=2 * m + 20, M=preconditioner, callback=self._count
             )[0]
-            self.steps += len(counted)
-            self._slow |= len(counted) > max(m / 6, 3)
+            self._slow |= self.steps - before > max(m / 6, 3)
             return solution
 
         return solve
+
+    def _count(self, _: Vector) -> None:
+        check_deadline()
+        self.steps += 1

@@ -6,7 +6,8 @@ the row's dual a. Each method finds the a at which they add up to the total.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from math import inf
+from math import inf, isnan
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -116,8 +117,8 @@ def simplex_passes(k: Knapsack, budget: Budget, start_with_all: bool = True) -> 
 def knapsack_passes(k: Knapsack, budget: Budget) -> float:
     """Block pivoting: solve for the dual on the present partition, and partition again.
 
-    Departures: a variable may jump between its bounds; and `pardalos_kovoor` finishes if no
-    variable is free or the dual leaves the interval that earlier passes have fixed.
+    Departures: a variable may jump between its bounds; and it gives up, with NaN, if no variable
+    is free or the dual leaves the interval that earlier passes have fixed.
     """
     dual, low, high = 0.0, -inf, inf
     for _ in range(_MOST_PASSES):
@@ -129,7 +130,14 @@ def knapsack_passes(k: Knapsack, budget: Budget) -> float:
         if not low < following < high:
             break
         dual = following
-    return pardalos_kovoor(k, budget)
+    return np.nan
+
+
+class Solution(NamedTuple):
+    x: Vector
+    dual: float
+    rule: Callable[..., float]
+    """The one that found the dual."""
 
 
 def solve_knapsack(
@@ -139,8 +147,11 @@ def solve_knapsack(
     problem: QP,
     budget: Budget,
     **parameters: object,
-) -> tuple[Vector, float] | None:
-    """Return x and the dual for a separable objective on these limits; None if infeasible."""
+) -> Solution | None:
+    """Minimise a separable objective on these limits; None if they are infeasible.
+
+    `pardalos_kovoor` takes over from a rule that gives up.
+    """
     p = problem
     row = p.A[0] if isinstance(p.A, np.ndarray) else p.A.toarray()[0]
     used = slice(None) if row.all() else np.flatnonzero(row)
@@ -156,12 +167,22 @@ def solve_knapsack(
         return None
     if k.total != unforced:
         dual = rule(k, budget, **parameters)
+    if isnan(dual):
+        rule, dual = pardalos_kovoor, pardalos_kovoor(k, budget)
     x = np.clip((dual * row - q) / diagonal, p.lb, p.ub)
     # The dual's last digit can be worth much of the total, so the free variables share the rest.
     shares = row / diagonal * ((x > p.lb) & (x < p.ub))
     if dual and shares.any():
         x = np.clip(x + (k.total - row @ x) / (row @ shares) * shares, p.lb, p.ub)
-    return x, dual
+    return Solution(x, dual, rule)
+
+
+_NAMES: dict[Callable[..., float], str] = {
+    pardalos_kovoor: "pardalos_kovoor",
+    helgason: "helgason",
+    simplex_passes: "separable_simplicial_block",
+    knapsack_passes: "knapsack_block",
+}
 
 
 def knapsack_claims(rule: Callable[..., float], job: Job) -> Iterator[Outcome]:
@@ -171,6 +192,5 @@ def knapsack_claims(rule: Callable[..., float], job: Job) -> Iterator[Outcome]:
     except Halt:
         return
     if found:
-        yield Outcome(
-            Status.OPTIMAL, found[0], row_duals=np.array([found[1]]), method="knapsack_block"
-        )
+        duals = np.array([found.dual])
+        yield Outcome(Status.OPTIMAL, found.x, row_duals=duals, method=_NAMES[found.rule])

@@ -106,7 +106,7 @@ def diagonalization(p: Simplicial) -> None:
         )
         if found is None:
             raise Halt
-        (target, p.dual), d = found, found[0] - p.x
+        target, p.dual, d = found.x, found.dual, found.x - p.x
         if abs(d * p.unit).max() <= p.tol / 100 * abs(target * p.unit).max():
             p.x = target
             return

@@ -188,4 +188,5 @@ def l1_claims(job: Job, carry_dual: bool = False) -> Iterator[Outcome]:
             x[fit.parts[:, 0]] = abs(r)
             y[fit.rows] = (fit.over[:, None] + np.outer(duals, [1, -1])) / (2 * fit.weights)
         x, y = clean_pair(p, x, y, job.tol) or (x, y)
-        yield Outcome(Status.OPTIMAL, x, row_duals=y, method="l1_primal")
+        name = "l1_primal_dual" if carry_dual else "l1_primal"
+        yield Outcome(Status.OPTIMAL, x, row_duals=y, method=name)
