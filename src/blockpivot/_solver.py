@@ -46,7 +46,8 @@ class Solver:
 
     def sensitivity(self) -> Sensitivity:
         """Return the derivatives at the solution of the present data."""
-        return Sensitivity(self._result or self.solve(), self._workspace)
+        result = self._result or self.solve()
+        return Sensitivity(result, self._workspace, time_limit=self._settings.time_limit)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restored, (self._problem, self._options)

@@ -24,7 +24,7 @@ from blockpivot.models.structures.sections import finite
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.structures.contact import solve_cases
 from blockpivot.solvers.structures.holonomic import solve_holonomic
-from blockpivot.solvers.structures.pushover import Pushover
+from blockpivot.solvers.structures.pushover import solve_pushover
 
 
 def pushover(
@@ -48,7 +48,7 @@ def pushover(
     assembly = Assembly(frame)
     if (control or np.isinf(stops).any()) and not assembly.has_load(LIVE):
         raise ValueError("the frame has no load that grows; add one, or give the target 0")
-    return Pushover(assembly, stops, control, settings.tol, budget).run()
+    return solve_pushover(assembly, stops, control, settings.tol, budget)
 
 
 def holonomic(frame: Frame, load_factor: float = 1.0, **options: Any) -> Analysis:
@@ -75,7 +75,7 @@ def solve_contact(
 
     K may be singular, for a body that only rests on its contacts. `held` lists the entries of u
     that are zero. Returns a `ContactResult` or, if f has a column for each load case, a list of
-    them. The options are those of `pushover`, and apply to each case.
+    them. The options are those of `pushover`, and apply to each case. Ctrl-C ends them all.
     """
     settings = Settings.limits_only(options)
     K, B = as_symmetric_matrix("K", K), as_matrix("B", B)

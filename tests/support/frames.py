@@ -172,3 +172,15 @@ def tall_plan(storeys, bays, spread=False):
                 ]
                 plan.loads[middle] = [[0, -120, 0], [0, 0, 0]]
     return plan
+
+
+def braced_portal(EA, weight):
+    """Return a portal whose diagonal never yields, under a dead roof load and a growing wind."""
+    plan, none = Plan(), np.zeros((2, 2))
+    plan.nodes = dict(zip("ABCD", np.array([(0.0, 0), (0, 4), (8, 4), (8, 0)]), strict=True))
+    section = Section(1.1029e6, 17129.8, 147.58, surface="bending")
+    plan.beams = [("A", "B", section, None, none), ("D", "C", section, None, none)]
+    plan.beams.append(("B", "C", section, None, [[0, -weight], [0, 0]]))
+    plan.bars, plan.supports = [("A", "C", EA, np.inf, False)], {"A": 3, "D": 3}
+    plan.loads["B"] = [[0, 0, 0], [10, 0, 0]]
+    return plan

@@ -50,6 +50,12 @@ class Trace:
         self.corners.append(t)
         self.states.append(state)
 
+    def cut_short(self, start: float, budget: Any) -> "Path":
+        """Return the path as far as it was checked when its budget ended."""
+        self.slope = self.proof = None
+        del self.corners[len(self.states) :]  # Ctrl-C can come between the halves of `add`
+        return self.path(budget.stopped, self.corners[-1] if self.corners else start, budget)
+
     def path(self, status: Status, end: float, budget: Any, message: str = "") -> "Path":
         message = message or _MESSAGES[status].format(end=end)
         certificate = None if self.proof is None else self.family.certificate(self.proof)

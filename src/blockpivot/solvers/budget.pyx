@@ -22,7 +22,20 @@ cdef extern from * nogil:
         return now.tv_sec + 1e-9 * now.tv_nsec;
     }
     """
-    double seconds "bp_seconds" ()
+    double system_seconds "bp_seconds" ()
+
+cdef double skipped_seconds = 0
+
+
+cdef inline double seconds() noexcept nogil:
+    return system_seconds() + skipped_seconds
+
+
+def advance_clock(double by):
+    """Let so many seconds pass for every budget, so that a test can end a solve at any line."""
+    global skipped_seconds
+    skipped_seconds += by
+
 
 # Ctrl-C reaches the main thread only. Another one stops when the Event that it holds here is set.
 cancellation = ContextVar("cancellation", default=None)
@@ -32,13 +45,15 @@ in_progress = ContextVar("in_progress", default=None)
 
 
 class Abandoned(BaseException):
-    """A factorization was left half done, since the budget in progress is over."""
+    """Some work was left half done, since the budget in progress is over."""
 
 
 cdef int checkpoint() except -1 nogil:
     with gil:
         budget = in_progress.get()
-        if budget is not None and (<Budget> budget).expired():
+        if budget is None:
+            PyErr_CheckSignals()
+        elif (<Budget> budget).expired():
             raise Abandoned
     return 0
 
@@ -84,9 +99,7 @@ cdef class Budget:
 
     def inner(self, max_iter=None):
         """Return a silent budget with the same deadline, for a subproblem."""
-        cdef Budget inner = inner_budget(max_iter)
-        inner.deadline = self.deadline
-        return inner
+        return _within(self, max_iter)
 
     def follow(self, Budget inner):
         """Stop if the subproblem ran out of time or was interrupted."""
@@ -149,7 +162,16 @@ cdef class Budget:
 
 
 def inner_budget(max_iter=None):
-    """Return a subproblem's budget. It lets Ctrl-C through, which must end the whole solve."""
+    """Return the budget for a subproblem of the solve in progress, if there is one."""
+    return _within(in_progress.get(), max_iter)
+
+
+cdef Budget _within(Budget outer, max_iter):
+    """A subproblem ends when its solve does. It lets Ctrl-C through, which must end both."""
     cdef Budget budget = Budget(None, max_iter)
     budget.is_inner = True
+    if outer is not None:
+        budget.deadline = outer.deadline
+        budget.next_signal_check = outer.next_signal_check
+        budget.follow(outer)
     return budget

@@ -16,12 +16,14 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
 from blockpivot.models.verification import has_rows
-from blockpivot.solvers.budget import inner_budget
+from blockpivot.solvers.budget import Budget, inner_budget
+from blockpivot.solvers.deadline import all_or_nothing, check_deadline
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.free_block import FreeBlock
-from blockpivot.solvers.pivoting.least_squares import gram_matrix
+from blockpivot.solvers.pivoting.least_squares import Design
+from blockpivot.solvers.reformulations import with_residuals
 from blockpivot.solvers.simplex.method import Simplex
-from blockpivot.solvers.workspace import REGULARISATION, Workspace
+from blockpivot.solvers.workspace import REGULARISATION, Equations, Workspace
 
 Inverse = Callable[[Vector, bool], Vector]
 """Solves the active equations, or their transpose, for a vector over the variables and rows."""
@@ -78,6 +80,7 @@ class Sensitivity:
         workspace: Workspace,
         quiet: bool = False,
         auxiliary: np.ndarray | None = None,
+        time_limit: float | None = None,
     ) -> None:
         if result.status not in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
             raise ValueError(
@@ -91,9 +94,26 @@ class Sensitivity:
         self._A = p.A if isinstance(p, QP) else np.empty((0, self._n))
         self._chain = (p.C.T, p.C) if isinstance(p, LeastSquares) else (_square_of(p),)
         self._find_active_set()
-        if auxiliary is not None and has_rows(p):
-            self._ignore_idle(p, auxiliary)
+        self._symmetric = workspace.factors.symmetric
+        with all_or_nothing(Budget(time_limit), "the factorization for the derivatives"):
+            if auxiliary is not None and has_rows(p):
+                self._ignore_idle(p, auxiliary)
+            self._regular = self._choose_inverse(workspace)
+        self.degenerate = bool(self._ties.any() or not self._regular)
+        self.message = self._explain(self._numbered)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors cannot be pickled, so a copy computes its own."""
+        return {name: value for name, value in vars(self).items() if name != "_inverse"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        workspace = Workspace()
+        workspace.factors.symmetric = self._symmetric
+        self._choose_inverse(workspace)
+
+    def _choose_inverse(self, workspace: Workspace) -> bool:
+        """Keep the first inverse that solves random equations, and tell whether there is one."""
         probe = np.random.default_rng(0).uniform(1, 2, len(self._unknown)) * self._unknown
         probe = self._terms(probe) + probe * (self._terms(probe) == 0)
         probe *= np.random.default_rng(1).uniform(-1, 1, len(probe))
@@ -101,13 +121,10 @@ class Sensitivity:
         for inverse in self._inverses(workspace):
             tried.append(inverse)
             self._inverse = inverse
-            if regular := not np.isnan(self._solve(probe, False)).any():
-                break
-        else:
-            self._inverse = tried[0]
-        self.degenerate = bool(self._ties.any() or not regular)
-        self._regular = regular
-        self.message = self._explain(self._numbered)
+            if not np.isnan(self._solve(probe, False)).any():
+                return True
+        self._inverse = tried[0]
+        return False
 
     def _explain(self, name: Callable[[np.ndarray, np.ndarray], str]) -> str:
         """Say why the point is degenerate, with `name(variables, rows)` for those at fault."""
@@ -255,6 +272,7 @@ class Sensitivity:
             inward = sp.diags_array(np.where(low, 1.0, -1.0)) @ limits[tied][:, idle]
             away = Simplex(LP(np.zeros(len(idle)), A=inward, row_lb=1), 1e-9)
             self._ties[tied] = next(away.claims(inner_budget())).status != Status.OPTIMAL
+            check_deadline()
 
     def _product(self, vector: Vector, transposed: bool) -> Vector:
         image = vector[: self._n]
@@ -286,20 +304,13 @@ class Sensitivity:
         """Yield the solve's own factorization, and then one that needs no definiteness."""
         p, free = self._problem, self._unknown
         if has_rows(p):
-            equations = workspace.equations(p)
-            kkt, s = equations.kkt, equations.scaling
-            units = np.append(s.columns, s.rows / s.objective)
-
-            def scaled(rhs: Vector, transposed: bool) -> Vector:
-                kkt.factor(0.0, free, REGULARISATION)
-                rhs = s.objective * units * rhs
-                return units * kkt.solve(rhs, 1.0, 1e-15 * float(np.linalg.norm(rhs)), 30)
-
-            yield scaled
+            yield partial(_on_equations, workspace.equations(p), free)
             matrix = sp.block_array([[sp.csr_array(p.P), sp.csr_array(p.A.T)], [p.A, None]])
+        elif isinstance(p, LeastSquares):
+            yield _least_squares_inverse(p, free, workspace)
+            return
         else:
-            kept = workspace.design.block if workspace.design else workspace.factors.block
-            matrix = gram_matrix(p.C) if isinstance(p, LeastSquares) else _square_of(p)
+            kept, matrix = workspace.factors.block, _square_of(p)
             if kept or not isinstance(p, LCP) or workspace.factors.symmetric:
                 yield partial(_on_block, kept or _block_of(matrix, True, workspace), free)
         if self.result.status == Status.LOCALLY_OPTIMAL or isinstance(p, LCP):
@@ -322,6 +333,29 @@ def _block_of(matrix: Matrix, symmetric: bool, workspace: Workspace | None) -> F
     unused = np.zeros(matrix.shape[0])
     system = BoxSystem(in_best_storage(matrix), unused, unused, unused)
     return free_block(system, symmetric, workspace.factors.ordering if workspace else None)
+
+
+def _least_squares_inverse(
+    problem: LeastSquares, free: np.ndarray, workspace: Workspace
+) -> Inverse:
+    """Invert C'C on the free variables; where it would fill in, keep the residuals as unknowns."""
+    design = workspace.design or Design(problem.C)
+    if design.block:
+        return partial(_on_block, design.block, free)
+    if design.gram is not None:
+        return partial(_on_block, _block_of(design.gram, True, workspace), free)
+    equations, added = Workspace().equations(with_residuals(problem)), (0, 2 * len(problem.d))
+    unknown = np.pad(free, added, constant_values=True)
+    return lambda rhs, _: _on_equations(equations, unknown, np.pad(rhs, added), False)[: len(free)]
+
+
+def _on_equations(equations: Equations, free: np.ndarray, rhs: Vector, transposed: bool) -> Vector:
+    """Solve the optimality conditions of a QP with rows, which are symmetric."""
+    kkt, s = equations.kkt, equations.scaling
+    units = np.append(s.columns, s.rows / s.objective)
+    kkt.factor(0.0, free, REGULARISATION)
+    rhs = s.objective * units * rhs
+    return units * kkt.solve(rhs, 1.0, 1e-15 * float(np.linalg.norm(rhs)), 30)
 
 
 def _on_block(block: FreeBlock, free: np.ndarray, rhs: Vector, transposed: bool) -> Vector:

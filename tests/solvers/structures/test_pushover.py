@@ -8,7 +8,7 @@ from pytest import approx
 
 import blockpivot as bp
 from blockpivot.models import Frame, Section
-from support.frames import limit_load, random_plan, tall_plan
+from support.frames import SURFACES, Plan, braced_portal, limit_load, random_plan, tall_plan
 
 UNIT = Section(EA=1e6, EI=1, Mp=1)
 
@@ -235,6 +235,7 @@ def test_inclined_roller():
         ("linear", 2 / 3),
         ("steel", 18 / 25),
         ([[1, 2], [-1, -2], [1, -2], [-1, 2]], 0.4),
+        ([[1, 1], [1, -1], [-4, 0]], 0.5),
     ],
 )
 def test_yield_surfaces(surface, expected):
@@ -242,6 +243,38 @@ def test_yield_surfaces(surface, expected):
     frame.support(0, "fixed")
     frame.load(1, fx=-1, fy=1)
     assert bp.pushover(frame).load_factor == approx(expected)
+
+
+def test_a_shed_has_the_same_collapse_load_by_rows_as_by_name():
+    rows = [(s * a, t * b) for a, b in SURFACES["steel"] for s in (1, -1) for t in (1, -1)]
+    plan = Plan(dict(enumerate(np.array([(0, 0), (0, 6), (12.5, 8.2), (25, 6), (25, 0)]))))
+    plan.supports, roof = {0: 2, 4: 2}, [[0, 0], [0, -4]]
+    column = Section(1.73e6, 4.74e4, 307.145, 1985.75, surface="steel")
+    rafter = Section(1.49e6, 3.34e4, 239.465, 1708.45, surface="steel")
+    plan.beams = [(0, 1, column, None, [[0, 0], [3, 0]]), (4, 3, column, None, np.zeros((2, 2)))]
+    plan.beams += [(1, 2, rafter, None, roof), (2, 3, rafter, None, roof)]
+    assert limit_load(plan) == approx(1.5990266)
+    plan.beams = [(i, j, replace(s, surface=rows), *rest) for i, j, s, *rest in plan.beams]
+    assert bp.pushover(plan.frame()).load_factor == approx(1.5990266)
+
+
+@pytest.mark.parametrize("EA", [5e4, 1e5, 2e5, 4e5, 1e6])
+@pytest.mark.parametrize("weight", [5, 10, 15, 20])
+def test_an_elastic_brace_takes_any_sway_load(EA, weight):
+    frame = braced_portal(EA, weight).frame()
+    run = bp.pushover(frame, max_iter=10_000)
+    assert run.status == "unbounded" and run.load_factor < 1e4
+    # By statics, the brace alone takes what is added once the frame has become a mechanism.
+    near, far = (bp.pushover(frame, factor).forces["bar 0"].axial for factor in (1e4, 2e4))
+    assert far - near == approx(1e4 * 10 * np.hypot(8, 4) / 8)
+
+
+def test_a_mechanism_that_leaves_the_controlled_node_still_is_a_collapse():
+    plan = Plan(dict(enumerate(np.array([(0, 0), (0, 4), (4, 4), (8, 4), (8, 0)], dtype=float))))
+    plan.supports, plan.loads = {0: 3, 4: 3}, {2: [[0, 0, 0], [0, -1, 0]]}
+    plan.beams = [(k, k + 1, Section(1e4, 10, 1), None, np.zeros((2, 2))) for k in range(4)]
+    run = bp.pushover(plan.frame(), -1.0, control=(1, "y"))
+    assert run.status == "collapse" and run.verify() and run.load_factor == approx(1)
 
 
 def test_the_rectangle_is_safe_and_close():

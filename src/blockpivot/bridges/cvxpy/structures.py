@@ -27,13 +27,15 @@ class StructureModel:
     displacements: dict[tuple[Any, str], Any]
 
 
-def energy_model(frame: Frame, load_factor: float = 1.0) -> StructureModel:
+def energy_model(
+    frame: Frame, load_factor: float = 1.0, *, time_limit: float | None = None
+) -> StructureModel:
     """Return the least potential energy, plastic work included, as a QP.
 
     Its solution is that of `holonomic`, and it is unbounded beyond collapse. The model's
     `load_factor` is a Parameter.
     """
-    parts = export(frame, finite("energy_model", "load_factor", load_factor))
+    parts = export(frame, finite("energy_model", "load_factor", load_factor), time_limit)
     equations, dofs = parts.equations, parts.equations.freedoms
     factor = cp.Parameter(name="load_factor", value=load_factor)
     x = cp.Variable(len(equations.lower), name="motion", bounds=[equations.lower, equations.upper])
@@ -50,12 +52,12 @@ def energy_model(frame: Frame, load_factor: float = 1.0) -> StructureModel:
     )
 
 
-def limit_model(frame: Frame) -> StructureModel:
+def limit_model(frame: Frame, *, time_limit: float | None = None) -> StructureModel:
     """Return the largest load factor that some admissible forces carry, as an LP.
 
     The duals of its constraints, labelled "equilibrium", "yield" and "stops", are the mechanism.
     """
-    parts = export(frame)
+    parts = export(frame, None, time_limit)
     lp = limit_problem(parts.equations, *np.eye(2))
     forces, factor = cp.Variable(len(parts.carried), name="forces"), cp.Variable(name="load_factor")
 

@@ -13,14 +13,14 @@ from blockpivot.models.structures.frame import Frame
 from blockpivot.solvers.structures.export import export
 
 
-def complementarity_model(frame: Frame) -> Any:
+def complementarity_model(frame: Frame, *, time_limit: float | None = None) -> Any:
     """Return the model "maximise `load_factor` subject to the elastoplastic conditions".
 
     Its variables are `displacement[node, axis]`, `force[member, "axial" | "start" | "end"]` with
     anticlockwise moments, and `flow[member, k]`. The conditions are `elasticity`, `equilibrium`,
     `contact` and `yielding`. For the state at one load, fix `load_factor`.
     """
-    parts = export(frame)
+    parts = export(frame, None, time_limit)
     equations, dofs = parts.equations, parts.equations.freedoms
     m = ConcreteModel("frame")
     m.load_factor = Var(initialize=0)

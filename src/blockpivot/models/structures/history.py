@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +46,10 @@ class History:
         weights -= equations.forces(influence, np.zeros(2)) @ equations.strains
         inelastic = np.cumsum([weights[entries] @ changes for entries, changes in self._steps])
         return inelastic - self.factors @ (equations.directions @ influence) + 0.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SuperLU's factors cannot be pickled; a copy computes its own when it needs them."""
+        return {name: value for name, value in vars(self).items() if name != "_solve"}
 
     @cached_property
     def _solve(self) -> Callable[[Vector], Vector]:

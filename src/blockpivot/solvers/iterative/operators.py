@@ -11,6 +11,8 @@ from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.catalogue import PRODUCT_RULES, checked_parameters
+from blockpivot.solvers.deadline import watched_by
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.iterative.quadratic import BoxQuadratic, iterate
 from blockpivot.solvers.referee import LCP_SOLVED
 from blockpivot.solvers.settings import Settings
@@ -18,6 +20,7 @@ from blockpivot.solvers.settings import Settings
 _NOT_PROVED = "The first-order conditions hold. An operator cannot be shown to be semidefinite."
 
 
+@interruptible
 def solve_by_products(
     M: LinearOperator, q: Any, lb: Any, ub: Any, settings: Settings, is_qp: bool
 ) -> Result:
@@ -38,7 +41,7 @@ def solve_by_products(
 
     given: Any = getattr(settings.warm_start, "x", settings.warm_start)
     start = box.clip(np.zeros(n) if given is None else as_vector("warm_start", given, n))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), watched_by(budget):
         parameters = checked_parameters(name, PRODUCT_RULES[name], settings.parameters)
         x, reason = iterate(PRODUCT_RULES[name], box, start, budget, parameters)
     w = box.gradient(x)

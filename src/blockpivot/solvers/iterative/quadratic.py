@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.rows import worst_ratio
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.halt import Halt, count_step
 
 _PATIENCE = 5000  # steps, and as many again as there were before, that do not halve the residual
@@ -87,3 +87,5 @@ def iterate(
             x, steps = next(points), steps + 1
     except Halt as halt:
         return x, halt.message
+    except Abandoned:
+        return x, ""

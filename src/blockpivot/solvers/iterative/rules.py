@@ -10,6 +10,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Mask, Vector
 from blockpivot.models.system import BoxSystem
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.iterative.quadratic import BoxQuadratic
 from blockpivot.solvers.iterative.relaxation import relax
 
@@ -95,6 +96,7 @@ def _projected_search(
 ) -> tuple[Vector, float]:
     """Shorten a step until its projection gains enough. Return the point and the gain."""
     for _ in range(200):
+        check_deadline()
         ahead = box.clip(x + step)
         if (change := box.change(w, ahead - x)) <= share * min(float(w @ (ahead - x)), 0):
             return ahead, -change

@@ -19,6 +19,7 @@ from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_point, dust_free
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.deadline import check_deadline, until_over
 from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
@@ -62,6 +63,7 @@ class Walk:
         tracer, sign = self.tracer, copysign(1, stop - self.t)
         tracer.aim(sign * direction)
         while self.t != stop:
+            check_deadline()
             self.motion = tracer.turn()
             ahead = sign * (stop - self.t) if self.motion == Motion.LOADING else inf
             step = ahead if ahead <= tracer.room + 1e-12 * abs(self.t) else tracer.room
@@ -100,8 +102,14 @@ def solve_at(problem: LCP, q: Vector, start: Vector | None, tol: float, budget: 
 @np.errstate(all="ignore")
 def follow(family: ParametricLCP, start: float, stop: float, tol: float, budget: Budget) -> Path:
     """Trace the solution of a monotone LCP, or a P-matrix's, from `start` to `stop`."""
-    problem, direction, sign = family.problem, family.direction, copysign(1, stop - start)
-    trace = Trace(family, sign, tol)
+    trace = Trace(family, copysign(1, stop - start), tol)
+    with until_over(budget):
+        return _fill(trace, family, start, stop, budget)
+    return trace.cut_short(start, budget)
+
+
+def _fill(trace: Trace, family: ParametricLCP, start: float, stop: float, budget: Budget) -> Path:
+    problem, direction, sign, tol = family.problem, family.direction, trace.sign, trace.tol
     first = solve_at(problem, problem.q + start * direction, None, tol, budget)
     if first.status != Status.OPTIMAL:
         trace.proof = first.certificate
@@ -150,12 +158,18 @@ def farthest_solution(
     if first.status != Status.OPTIMAL:
         return None, False
     assert first.x is not None
-    walk = Walk.begin(problem, direction, start, first.x, np.zeros(len(direction), bool), budget)
-    for _ in walk.corners(direction, stop):
-        pass
-    x = walk.refined(problem, direction)
+    x, walk, reversible = first.x.copy(), None, np.zeros(len(direction), bool)
+    with until_over(budget):
+        walk = Walk.begin(problem, direction, start, first.x, reversible, budget)
+        for _ in walk.corners(direction, stop):
+            pass
+    if walk is None:
+        x[parameter] = start
+        return x, False
+    x = walk.tracer.x.copy() if budget.stopped else walk.refined(problem, direction)
     x[parameter] = walk.t
     lb, ub = problem.lb.copy(), problem.ub.copy()
     lb[parameter] = ub[parameter] = walk.t
     cleaned = clean_point(LCP(problem.M, problem.q, lb=lb, ub=ub), x, tol)
-    return x if cleaned is None else cleaned, walk.motion == Motion.LOADING and walk.t != stop
+    endless = walk.motion == Motion.LOADING and walk.t != stop and not budget.stopped
+    return x if cleaned is None else cleaned, endless

@@ -20,6 +20,7 @@ from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_pair
 from blockpivot.solvers.convexity import Convexity, is_convex
+from blockpivot.solvers.deadline import check_deadline, until_over
 from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import in_best_storage
@@ -130,6 +131,7 @@ class _Follower:
             return trace.path(budget.stopped or Status.INACCURATE, t, budget)
 
         while t != stop and idle <= _IDLE_STEPS + 3 * len(corner.prices):
+            check_deadline()
             if idle == _LONG_JUMP and (ahead_of_jump := self._leap(t, stop)):
                 (t, corner), idle = ahead_of_jump, 0
             rates = self._solve_rates(corner)
@@ -165,6 +167,7 @@ class _Follower:
         """
         trace, reach = self.trace, min(abs(stop - t) / 2, max(abs(t), self._t_unit))
         for share in _LEAPS if self._depth < _DEEPEST else ():
+            check_deadline()
             far = t + self._sign * share * reach
             back = _Follower(self._family, -self._sign, self._tol, self._budget, self._depth + 1)
             if back.run(far, t).status == Status.OPTIMAL:
@@ -258,6 +261,9 @@ def _beyond_dust(values: Vector, sizes: Vector | float, share: float = _DUST) ->
 def follow_program(
     family: ParametricQP, start: float, stop: float, tol: float, budget: Budget
 ) -> Path:
-    if not is_convex(family.lifted):
-        raise ValueError("a path needs a convex objective, but P is not positive semidefinite")
-    return _Follower(family, copysign(1, stop - start), tol, budget).run(start, stop)
+    follower = _Follower(family, copysign(1, stop - start), tol, budget)
+    with until_over(budget):
+        if not is_convex(family.lifted):
+            raise ValueError("a path needs a convex objective, but P is not positive semidefinite")
+        return follower.run(start, stop)
+    return follower.trace.cut_short(start, budget)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.halt import Halt
 from blockpivot.solvers.pivoting.partition import FREE, LOWER, UPPER, Partition
 
@@ -22,6 +23,7 @@ def active_set(p: Partition, bend: bool = False) -> None:
         p.factor()
         step, share, blocked = -p.block.apply_inverse(p.w), 1.0, False
         while (steps := p.steps_to_bounds(step)).min() < share:
+            check_deadline()
             reached, blocked = steps <= steps.min(), True
             p.sides[reached] = np.sign(step[reached])
             p.x = np.where(reached, np.where(step > 0, p.ub, p.lb), p.x + steps.min() * step)

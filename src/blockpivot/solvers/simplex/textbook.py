@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Vector
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.halt import Halt, count_step
 
 ZERO = 1e-9
@@ -122,6 +123,7 @@ def _last_independent(A: Vector) -> list[int]:
     """Return a basis from the last columns, where the slacks are."""
     rest, basis = A / np.maximum(np.linalg.norm(A, axis=0), 1e-300), []
     for _ in A:
+        check_deadline()
         sizes = np.linalg.norm(rest, axis=0)
         basis.append(int(np.flatnonzero(sizes >= 0.01 * sizes.max())[-1]))
         unit = rest[:, basis[-1]] / sizes[basis[-1]]

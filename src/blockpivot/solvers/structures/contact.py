@@ -12,6 +12,7 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.outcome import Outcome
@@ -20,6 +21,8 @@ from blockpivot.solvers.settings import Settings
 
 # A contact is measured in place of a displacement only if that has this share in it.
 _LEAST_SHARE = 0.1
+# That couples all displacements of the contact, and may add only so many times the entries given.
+_MOST_FILL = 10
 
 
 def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Result]:
@@ -27,19 +30,27 @@ def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Resul
 
     The first case starts with every contact closed, since a body may merely rest on them.
     """
+    budget = settings.budget()
     convexity, bounded = Convexity(energy), _Openings.of(energy)
-    if not convexity.holds():
-        raise ValueError("K must be positive semidefinite; check the material's constants")
+
+    def claims(job: Job) -> Iterator[Outcome]:
+        check_deadline()
+        if not convexity.holds():  # this takes a factorization, so it belongs under the budget
+            raise ValueError("K must be positive semidefinite; check the material's constants")
+        yield from bounded.claims(job) if bounded else auto_claims(job)
+
     last: Result | None = None
     for load in loads:
         p = energy
         problem = QP._of_checked(p.P, -load, p.A, p.row_lb, p.row_ub, p.lb, p.ub)
-        job = Job(problem, settings.tol, settings.budget(), convexity)
+        job = Job(problem, settings.tol, budget, convexity)
         if last:
             job.start, job.row_duals = last.x, last.row_duals
-        result = judge(job, bounded.claims if bounded else auto_claims)
+        result = judge(job, claims)
         last = result if result.status == Status.OPTIMAL else last
         yield result
+        if result.status != Status.INTERRUPTED:
+            budget = settings.budget()
 
 
 class _Openings:
@@ -67,12 +78,15 @@ class _Openings:
 
     @staticmethod
     def of(energy: QP) -> "_Openings | None":
-        """Return None unless each contact has a displacement that is in no other."""
+        """Return None unless each contact has a displacement that is in no other, and is short."""
         B = sp.csr_array(energy.A)
         own = (np.bincount(B.indices, B.data != 0, B.shape[1]) == 1) & (energy.lb < energy.ub)
         shares = sp.csr_array(abs(B) * own)
         largest, whole = (each.max(axis=1).toarray().ravel() for each in (shares, abs(B)))
         if not (largest > _LEAST_SHARE * whole).all():
+            return None
+        lengths = np.diff(B.indptr).astype(float)
+        if lengths @ lengths > _MOST_FILL * (energy.P.size + B.nnz):
             return None
         return _Openings(energy, B, np.asarray(shares.argmax(axis=1)).ravel())
 

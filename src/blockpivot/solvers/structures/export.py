@@ -9,9 +9,10 @@ import numpy as np
 from blockpivot.models.inputs import Matrix
 from blockpivot.models.structures.assembly import Assembly, Equations
 from blockpivot.models.structures.frame import LIVE, Frame
+from blockpivot.solvers.deadline import all_or_nothing
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.structures.holonomic import solve_holonomic
-from blockpivot.solvers.structures.pushover import Pushover
+from blockpivot.solvers.structures.pushover import solve_pushover
 
 # Stations for whatever loads the user goes on to put on the model.
 _GRID = np.arange(1, 8) / 8
@@ -36,16 +37,23 @@ class Export:
         return self.equations.assembly.K[self.carried][:, self.carried]
 
 
-def export(frame: Frame, load_factor: float | None = None) -> Export:
-    """Check loaded spans on a grid, and where they yield at `load_factor`, or else at collapse."""
-    assembly, settings = Assembly(frame), Settings()
+def export(
+    frame: Frame, load_factor: float | None = None, time_limit: float | None = None
+) -> Export:
+    """Check loaded spans on a grid, and where they yield at `load_factor`, or else at collapse.
+
+    An analysis that was cut short would leave out planes, so that raises.
+    """
+    settings = Settings(time_limit=time_limit)
+    budget, assembly = settings.budget(), Assembly(frame)
     planes, spans = assembly.end_planes, assembly.span_planes()
     if len(spans):
-        if load_factor is None:
-            target = np.array([inf if assembly.has_load(LIVE) else 0])
-            run = Pushover(assembly, target, None, settings.tol, settings.budget()).run()
-        else:
-            run = solve_holonomic(assembly, load_factor, settings.tol, settings.budget())
+        with all_or_nothing(budget, "the search for the hinges inside spans"):
+            if load_factor is None:
+                target = np.array([inf if assembly.has_load(LIVE) else 0])
+                run = solve_pushover(assembly, target, None, settings.tol, budget)
+            else:
+                run = solve_holonomic(assembly, load_factor, settings.tol, budget)
         critical = run.mechanism or run
         found = critical._equations.planes[critical._x[critical._equations.freedoms :] > 0]
         inside = (found.station > 0) & (found.station < 1) & ~np.isin(found.station, _GRID)

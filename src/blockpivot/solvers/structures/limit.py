@@ -30,6 +30,8 @@ def certify(
     Spans are checked everywhere: each round adds planes at the peaks (Kelley, 1960).
     """
     for rounds in range(_MOST_ROUNDS):
+        if budget.is_over():
+            break
         # A new plane is exceeded by little, and must not pass as met.
         strictness = tol / 100 if rounds else tol
         pair = _solved(limit_problem(equations, base, growth), strictness, budget, guess)

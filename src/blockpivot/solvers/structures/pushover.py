@@ -14,18 +14,40 @@ from blockpivot.models.structures.frame import DEAD, Direction
 from blockpivot.models.structures.state import State
 from blockpivot.models.system import BoxSystem
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.deadline import check_deadline, until_over
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.linalg.backends import free_block
 from blockpivot.solvers.parametric.tracer import Motion, Tracer
 from blockpivot.solvers.structures.limit import certify
 from blockpivot.solvers.structures.record import Record
 from blockpivot.solvers.structures.spans import Spans, movable_planes, with_room_to_move
 from blockpivot.solvers.structures.stability import require_stable
-from blockpivot.solvers.structures.verdict import conclude
+from blockpivot.solvers.structures.verdict import conclude, unloaded
 
 _DEAD, _LIVE = np.eye(2)
 _STANDING = np.zeros(2)
 # An event this near to a target, relative to it, does not keep the target from being reached.
 _REACHED = 1e-11
+# A node that moves by less than this share of the fastest motion stands still, but for rounding.
+_STILL = 1e-12
+
+
+@interruptible
+@np.errstate(all="ignore")
+def solve_pushover(
+    assembly: Assembly,
+    targets: Vector,
+    control: tuple[Hashable, Direction] | None,
+    tol: float,
+    budget: Budget,
+) -> Analysis:
+    method = None
+    with until_over(budget):
+        method = Pushover(assembly, targets, control, tol, budget)
+    if method is None:
+        at_rest = unloaded(Equations(assembly, assembly.end_planes), tol)
+        return conclude(at_rest, budget.stopped or Status.FAILED, None, budget)
+    return method.run()
 
 
 class Pushover:
@@ -76,20 +98,19 @@ class Pushover:
         self._factors, self._growth = np.zeros(2), _LIVE
         self._mechanism, self._flowed_to_target = np.zeros(system.n), False
 
-    @np.errstate(all="ignore")
     def run(self) -> Analysis:
-        try:
+        claim = None
+        with until_over(self._budget):
             claim = self._load()
-        except KeyboardInterrupt:
-            self._budget.interrupt()
-            claim = Status.INTERRUPTED
+        claim = claim or self._budget.stopped or Status.FAILED
         self._record.save(self._factors)
         history, x = self._record.history()
         equations = history.equations
         forces = equations.forces(x, self._factors)
         certificate = None
         if claim in (Status.COLLAPSE, Status.DEAD_LOAD_TOO_LARGE):
-            certificate = self._certificate(forces)
+            with until_over(self._budget):
+                certificate = self._certificate(forces)
         last = State(equations, x, forces, self._factors)
         analysis = Analysis(last, history, self._record.events, self._tol)
         return conclude(analysis, claim, certificate, self._budget)
@@ -116,21 +137,26 @@ class Pushover:
 
     def _leg(self, growth: Vector, target: float, probe: Vector | None) -> Status:
         """Let the load factors grow so, until their own value or that of `probe` is `target`."""
-        tracer, factors, spans = self._tracer, self._factors, self._spans
+        tracer, factors, spans, budget = self._tracer, self._factors, self._spans, self._budget
         case = int(abs(growth).argmax())
         self._growth, self._flowed_to_target = growth, False
         tracer.aim(growth @ self._equations.directions)
+        pivots = None
         while True:
+            check_deadline()
             motion = tracer.turn()
             self._record.observe(factors)
+            # A step that called for no pivot counts as one, or `max_iter` could not end a run.
+            if budget.iterations == pivots and (limit := budget.spend()):
+                return limit
+            pivots = budget.iterations
             if motion not in (Motion.LOADING, Motion.SLIDING):
-                return self._budget.stopped or Status.FAILED
+                return budget.stopped or Status.FAILED
             loading = motion == Motion.LOADING
             if probe is None:
                 ahead = (target - factors[case]) * growth[case] if loading else inf
             else:
-                ahead = (target - probe @ tracer.x) / (probe @ tracer.rates)
-                ahead = ahead if ahead >= 0 else inf
+                ahead = self._step_to(target, probe)
             room = min(tracer.room, spans.room(growth)) if spans and loading else tracer.room
             collapsed = room == inf and not loading
             if collapsed:
@@ -153,6 +179,15 @@ class Pushover:
                 self._record.observe(factors)
                 self._flowed_to_target = collapsed
                 return Status.COLLAPSE if collapsed else Status.TARGET_REACHED
+
+    def _step_to(self, target: float, probe: Vector) -> float:
+        """Return the step at which a displacement reaches its target; inf if it never does."""
+        tracer = self._tracer
+        way, rate = target - probe @ tracer.x, probe @ tracer.rates
+        noise = (
+            _STILL * abs(tracer.rates * tracer.x_unit).max() * (abs(probe) @ (1 / tracer.x_unit))
+        )
+        return float(way / rate) if abs(rate) > noise and way * rate >= 0 else inf
 
     def _certificate(self, forces: Vector) -> LimitCertificate | None:
         """Offer the last forces and mechanism to the limit LP, after refining both.

@@ -24,6 +24,8 @@ _LAG = 4e-4
 # A peak that stays between its two planes must not call for them again, so the lag creeps up.
 _CREEP = 2e-4 * _LAG
 _YIELDED = 1e-9
+# The share of the fastest motion below which a plane's rate is rounding, as the tracer has it.
+_RATE_NOISE = 1e-13
 
 
 def movable_planes(assembly: Assembly, signs: Vector) -> tuple[Planes, Planes]:
@@ -85,6 +87,8 @@ class Spans:
         self._bulge_rate = growth @ self._bulges
         now, rate = (self._slope, self._bulge), (self._slope_rate, self._bulge_rate)
         slack = self._slack_at_middle(tracer.w, *now), self._slack_at_middle(tracer.drift, *rate)
+        if tracer.room == inf:
+            self._drop_noise(self._slope_rate, slack[1])
         yielded = 4 * self._bulge * (slack[0] - _YIELDED) < self._slope**2
         yielded &= abs(self._slope) < self._bulge
         self._until_yield = np.where(yielded, inf, self._crossing(*slack))
@@ -106,6 +110,13 @@ class Spans:
                 self._cover(k, [peak - self._lag[k], peak + self._lag[k]], _LAG / 50)
                 self._lag[k] += _CREEP
             self._watched[k] = not self._hardens[k]
+
+    def _drop_noise(self, *rates: Vector) -> None:
+        """Once elastic members take all further load, rounding must not move a peak for ever."""
+        tracer = self._tracer
+        noise = _RATE_NOISE * abs(tracer.rates * tracer.x_unit).max() * tracer.w_unit[self._first]
+        for each in rates:
+            each[abs(each) <= noise] = 0
 
     def _offsets(self, variables: Any) -> Any:
         return self._equations.planes.station[variables - self._equations.freedoms] - 0.5

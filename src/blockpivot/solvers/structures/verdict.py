@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 from blockpivot.models.structures.analysis import TRAVEL_ALLOWANCE, Analysis
+from blockpivot.models.structures.assembly import Equations
 from blockpivot.models.structures.checks import LimitCertificate
-from blockpivot.models.structures.state import Deformation
+from blockpivot.models.structures.history import History
+from blockpivot.models.structures.state import Deformation, State
 from blockpivot.solvers.budget import Budget
 
 _ADVICE = "If EA L^2 / EI exceeds 1e6 in any beam, lower its EA: it is rigid enough."
@@ -29,6 +32,17 @@ _MESSAGES = {
     Status.ITERATION_LIMIT: "The iteration limit was reached at the load factor {live:.10g}.",
     Status.INTERRUPTED: "The analysis was interrupted at the load factor {live:.10g}.",
 }
+
+
+def single_state(equations: Equations, x: Vector, factors: Vector, tol: float) -> Analysis:
+    """Return an analysis whose path has this one point."""
+    entries = np.flatnonzero(np.isfinite(equations.lower) | np.isfinite(equations.upper))
+    history = History(equations, factors[None], [(entries.astype(np.int32), x[entries])])
+    return Analysis(State(equations, x, equations.forces(x, factors), factors), history, [], tol)
+
+
+def unloaded(equations: Equations, tol: float) -> Analysis:
+    return single_state(equations, np.zeros(len(equations.lower)), np.zeros(2), tol)
 
 
 def conclude(
