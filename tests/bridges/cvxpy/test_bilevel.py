@@ -1,11 +1,14 @@
 """Bilevel problems, against the follower solved on a grid by Clarabel."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from pytest import approx
 
-from blockpivot.bridges.cvxpy import BilevelProblem
+from blockpivot import Status
+from blockpivot.bridges.cvxpy import BilevelProblem, bilevel
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
@@ -61,3 +64,47 @@ def test_refusals():
         solve(y >= p, {p: x}, y + p)
     with pytest.raises(cp.SolverError, match="integer"):
         solve(y >= p, {p: cp.Variable(integer=True)})
+    with pytest.raises(ValueError, match="the leader uses p"):
+        solve(y >= p, {p: x + p})
+    with pytest.raises(cp.SolverError, match="complex"):
+        solve(y >= p, {p: cp.real(cp.Variable(complex=True))})
+    whole = cp.Parameter(integer=True, name="whole")
+    with pytest.raises(cp.SolverError, match="whole"):
+        solve(y >= whole, {whole: x})
+    with pytest.raises(ValueError, match="in a variable's bounds"):
+        solve(y >= cp.Variable(nonneg=True, bounds=[p, None]), {p: x})
+
+
+def test_signed_bounds_hold_at_both_levels():
+    cap, p = cp.Parameter(value=9.0), cp.Parameter()
+    x, y = (cp.Variable(nonneg=True, bounds=[low, cap]) for low in (1, 2))
+    follower = cp.Problem(cp.Minimize(cp.square(y - p)))
+    assert BilevelProblem(cp.Minimize(x + y), follower=follower, sets={p: x}).solve() == approx(3)
+
+
+def test_a_symmetric_parameter_stays_symmetric():
+    S, X, Y = cp.Parameter((2, 2), symmetric=True), cp.Variable((2, 2)), cp.Variable((2, 2))
+    follower = cp.Problem(cp.Minimize(cp.sum_squares(Y - S)))
+    aim = cp.Minimize(cp.sum_squares(Y - np.array([[1, 2], [4, 5]])))
+    assert BilevelProblem(aim, follower=follower, sets={S: X}).solve() == approx(2)
+    assert X.value == approx(np.array([[1, 3], [3, 5]])) and S.value == approx(X.value)
+
+
+def test_a_small_rate_beside_a_large_constant_is_exact():
+    x, y, p = cp.Variable(bounds=[0, 1e12]), cp.Variable(), cp.Parameter()
+    follower = cp.Problem(cp.Maximize(y), [y <= 1e9 + 1e-8 * p])
+    BilevelProblem(cp.Maximize(y), follower=follower, sets={p: x}).solve()
+    assert y.value == approx(1e9 + 1e4, rel=1e-12)
+
+
+def test_an_inaccurate_answer_is_optimal_at_neither_level(monkeypatch):
+    solve = bilevel.solve_bilevel
+    monkeypatch.setattr(
+        bilevel, "solve_bilevel", lambda *given: replace(solve(*given), status=Status.INACCURATE)
+    )
+    x, y, p = cp.Variable(bounds=[0, 1]), cp.Variable(), cp.Parameter()
+    follower = cp.Problem(cp.Minimize(cp.square(y - p)))
+    problem = BilevelProblem(cp.Maximize(y), follower=follower, sets={p: x})
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve()
+    assert problem.status == follower.status == cp.OPTIMAL_INACCURATE

@@ -1,6 +1,8 @@
 """A bilevel program from a leader's objective and constraints and an ordinary follower Problem."""
 
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -9,12 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution, failure_solution
 
+from blockpivot.bridges.cvxpy.checks import check_point
+from blockpivot.bridges.cvxpy.evaluation import dense, value_of
 from blockpivot.bridges.cvxpy.identity import NAME
 from blockpivot.bridges.cvxpy.layout import Layout
 from blockpivot.bridges.cvxpy.reading import require_numbers
-from blockpivot.bridges.cvxpy.writing import STATUSES, constraint_duals
+from blockpivot.bridges.cvxpy.refusals import require_no_callbacks, require_real
+from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_slot, parameter_vector
+from blockpivot.bridges.cvxpy.user_model import UserModel
+from blockpivot.bridges.cvxpy.writing import STATUSES, constraint_duals, is_nearly_optimal
 from blockpivot.models import QP, Bilevel, Follower
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.levels import solve_bilevel
 from blockpivot.solvers.presolve.program import Duals, Program
@@ -54,6 +61,7 @@ class BilevelProblem:
         known, own = (
             {each.id for each in found} for found in (follower.parameters(), follower.variables())
         )
+        used = {p.id for part in (self._leader, *self._sets.values()) for p in part.parameters()}
         for parameter, expression in self._sets.items():
             if not (isinstance(parameter, cp.Parameter) and parameter.id in known):
                 raise ValueError(f"{parameter} in sets is not a Parameter of the follower")
@@ -63,10 +71,11 @@ class BilevelProblem:
                 )
             if own & {variable.id for variable in expression.variables()}:
                 raise ValueError(f"{parameter.name()} is set from a variable of the follower")
-            if any(parameter.id == each.id for each in self._leader.parameters()):
+            if parameter.id in used:
                 raise ValueError(
                     f"the leader uses {parameter.name()}; use the expression that sets it"
                 )
+        require_no_callbacks(follower, "what the leader sets")
         if not follower.is_dcp(dpp=True):
             raise ValueError(
                 "the follower must be convex, and follow the DPP rules in its Parameters"
@@ -75,15 +84,14 @@ class BilevelProblem:
     def solve(self, **options: Any) -> float | None:
         """Return the leader's optimal value. The options are those of `blockpivot.solve`."""
         settings = Settings.from_options(options)
-        stand_ins = {p: cp.Variable(p.shape, bounds=list(p.get_bounds())) for p in self._sets}
+        parts = self._leader, self.follower, *self._sets.values()
+        require_real(
+            [*self._sets, *(v for p in parts for v in p.variables())], "in a bilevel program"
+        )
+        stand_ins = {p: cp.Variable(p.shape, name=p.name(), **p.attributes) for p in self._sets}
         links = [stand_ins[p] == expression for p, expression in self._sets.items()]
         whole = cp.Problem(self._leader.objective, self._leader.constraints + links)
-        upper, earlier = _Compiled(whole), {p: p.value for p in self._sets}
-        try:
-            lower, costs, constants = self._parametric_follower()
-        finally:
-            for parameter, value in earlier.items():
-                parameter.save_value(value)
+        upper, lower = _Compiled(whole), _Follower(self.follower, list(self._sets))
 
         top, bottom = upper.program, lower.program
         n, m, sense = (
@@ -95,7 +103,8 @@ class BilevelProblem:
         chosen = picks[np.concatenate([np.empty(0, int), *map(upper.columns, stand_ins.values())])][
             :, :n
         ]
-        shared = [v for v in self.follower.variables() if v.id in {u.id for u in whole.variables()}]
+        seen = {v.id for v in whole.variables() if v.size}
+        shared = [v for v in self.follower.variables() if v.id in seen]
         same = [picks[upper.columns(v)] - picks[n + lower.columns(v)] for v in shared]
         zeros = np.zeros(sum(rows.shape[0] for rows in same))
         leader = QP(
@@ -107,11 +116,11 @@ class BilevelProblem:
             lb=np.append(top.lb, [-inf] * m),
             ub=np.append(top.ub, [inf] * m),
         )
-        cross = costs @ chosen
+        cross = lower.cost_rates @ chosen
         follower = QP(
             sp.block_array([[sp.csr_array((n, n)), cross.T], [cross, sp.csr_array(bottom.P)]]),
             np.pad(bottom.q, (n, 0)),
-            A=sp.hstack([-constants @ chosen, bottom.A]),
+            A=sp.hstack([-lower.limit_rates @ chosen, bottom.A]),
             row_lb=bottom.row_lb,
             row_ub=bottom.row_ub,
             lb=np.append([-inf] * n, bottom.lb),
@@ -121,10 +130,26 @@ class BilevelProblem:
             Bilevel(leader, Follower(follower, n + np.arange(m))), settings, upper.offset
         )
 
-        self.status, self.message = STATUSES.get(result.status), result.message
-        self.bound = sense * (result.bound + upper.offset)
-        if self.status is None:
+        status = STATUSES.get(result.status)
+        inaccurate = result.status == Status.INACCURATE
+        if status is None or (
+            inaccurate and result.residuals and not is_nearly_optimal(result.residuals)
+        ):
             raise cp.SolverError(f"BLOCKPIVOT failed. {result.message}")
+        solved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+        if solved and result.x is not None:
+            x, y = result.x[:n], result.x[n:]
+            upper.check(top, upper.offset, x, settings.tol)
+            values = upper.model.values(upper.compiled, x)
+            moved = {p.id: values[variable.id] for p, variable in stand_ins.items()}
+            lower.check(*lower.given(chosen @ x), y, settings.tol, moved)
+        if inaccurate:
+            warnings.warn(
+                f"BLOCKPIVOT: the answer may be inaccurate. {result.message}", stacklevel=2
+            )
+
+        self.status, self.message = status, result.message
+        self.bound = sense * (result.bound + upper.offset)
         if result.x is None or result.objective is None or result.status == Status.UNBOUNDED:
             self.value = (
                 None
@@ -136,38 +161,10 @@ class BilevelProblem:
             return self.value
         upper.load(self.status, result.x[:n], result.row_duals)
         for parameter, variable in stand_ins.items():
-            parameter.save_value(variable.value)
-        lower.load(cp.OPTIMAL, result.x[n:], result.followers[0].row_duals)
+            parameter.save_value(dense(value_of(variable)))
+        lower.load(cp.OPTIMAL if solved else status, result.x[n:], result.followers[0].row_duals)
         self.value = whole.value
         return self.value
-
-    def _parametric_follower(self) -> tuple["_Compiled", Matrix, Matrix]:
-        """Return the follower at zero Parameters, and their effects on its costs and limits."""
-        for parameter in self._sets:
-            parameter.save_value(np.zeros(parameter.shape))
-        lower = _Compiled(self.follower)
-        base, costs, constants = lower.program, [], []
-        for parameter in self._sets:
-            for k in range(parameter.size):
-                parameter.save_value(
-                    np.eye(1, parameter.size, k).reshape(parameter.shape, order="F")
-                )
-                moved = _Compiled(self.follower).program
-                matrices = abs(moved.P - base.P).sum() + abs(moved.A - base.A).sum()
-                if matrices or not np.array_equal([moved.lb, moved.ub], [base.lb, base.ub]):
-                    raise ValueError(
-                        f"{parameter.name()} multiplies a variable of the follower outside its "
-                        "linear cost, or is in a variable's bounds=; only costs and constants can "
-                        "be set"
-                    )
-                costs.append(moved.q - base.q)
-                constants.append(np.nan_to_num(moved.row_lb - base.row_lb))
-            parameter.save_value(np.zeros(parameter.shape))
-        on_costs, on_limits = (
-            sp.csr_array(np.reshape(each, (len(costs), size)).T)
-            for each, size in ((costs, len(base.q)), (constants, len(base.row_lb)))
-        )
-        return lower, on_costs, on_limits
 
 
 class _Compiled:
@@ -175,24 +172,67 @@ class _Compiled:
 
     def __init__(self, problem: Any) -> None:
         data, self._chain, self._inverse = problem.get_problem_data(NAME)
-        self._problem, self._compiled = problem, data[cp.settings.PARAM_PROB]
+        self.model = UserModel.of(problem, self._chain)
+        self._problem, self.compiled = problem, data[cp.settings.PARAM_PROB]
         self.program: Program = data["program"]
         self.offset: float = data[cp.settings.OFFSET]
-        require_numbers(self.program, self.offset, Layout(self._compiled, None))
+        require_numbers(self.program, self.offset, Layout(self.compiled, self.model))
+
+    def check(
+        self,
+        program: Program,
+        offset: float,
+        x: Vector,
+        tol: float,
+        moved: Mapping[int, Any] | None = None,
+    ) -> None:
+        minimum = program.objective_at(x) + offset
+        check_point(self.model, self.compiled, program, x, minimum, tol, moved)
 
     def columns(self, variable: Any) -> np.ndarray:
         new_id = self._chain.compose_var_id_map().get(variable.id, [variable.id])[0]
-        start, size = self._compiled.var_id_to_col[new_id], self._compiled.id_to_var[new_id].size
+        start, size = self.compiled.var_id_to_col[new_id], self.compiled.id_to_var[new_id].size
         return np.arange(start, start + size)
 
     def load(self, status: str, x: Vector, row_duals: Vector | None) -> None:
         rows = len(self.program.row_lb)
         duals = (
-            {}
-            if row_duals is None
-            else constraint_duals(Duals(row_duals[:rows], x), self._compiled)
+            {} if row_duals is None else constraint_duals(Duals(row_duals[:rows], x), self.compiled)
         )
         found = Solution(
-            status, self.program.objective_at(x) + self.offset, {self._compiled.x.id: x}, duals, {}
+            status, self.program.objective_at(x) + self.offset, {self.compiled.x.id: x}, duals, {}
         )
         self._problem.unpack(self._chain.invert(found, self._inverse))
+
+
+class _Follower(_Compiled):
+    """The follower with the leader's Parameters at zero, and their exact effects on its data."""
+
+    def __init__(self, problem: Any, parameters: list[Any]) -> None:
+        earlier = [value_of(each) for each in parameters]
+        try:
+            for parameter in parameters:
+                parameter.save_value(np.zeros(parameter.shape))
+            super().__init__(problem)
+            self._entries = parameter_vector(self.compiled)
+        finally:
+            for parameter, value in zip(parameters, earlier, strict=True):
+                parameter.save_value(value)
+        self._tensors, new_ids = Tensors(self.compiled), self._chain.compose_param_id_map()
+        in_bounds = {each.id for variable in problem.variables() for each in variable.parameters()}
+        slots = [np.r_[parameter_slot(self.compiled, new_ids, each)] for each in parameters]
+        for parameter, slot in zip(parameters, slots, strict=True):
+            if parameter.id in in_bounds or np.isin(slot, self._tensors.in_matrices).any():
+                raise ValueError(
+                    f"{parameter.name()} multiplies a variable of the follower outside its linear "
+                    "cost, or is in a variable's bounds=; only costs and constants can be set"
+                )
+        self._set = np.concatenate([np.empty(0, int), *slots])
+        self.cost_rates, self.limit_rates = self._tensors.rates(self._set)
+
+    def given(self, values: Vector) -> tuple[Program, float]:
+        """Return the program and its constant, once the leader has set these entries."""
+        entries = self._entries.copy()
+        entries[self._set] = values
+        vectors, offset = self._tensors.vectors(entries)
+        return replace(self.program, **vectors), offset

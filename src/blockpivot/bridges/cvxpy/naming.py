@@ -5,7 +5,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from cvxpy import huber
 from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import Zero
 
@@ -93,7 +92,7 @@ def _source_atom(layout: Layout, compiled: Any) -> str | None:
         for place, root in places
         for atom in _nonlinear_atoms(root)
         # A square adds an equality and nothing else.
-        if isinstance(compiled, Zero) or isinstance(atom, huber) or not atom.is_quadratic()
+        if isinstance(compiled, Zero) or _is_huber(atom) or not atom.is_quadratic()
     ]
     leaves = _leaf_ids(compiled)
     if not any(own & leaves for _, _, own in atoms):
@@ -118,6 +117,11 @@ def _nonlinear_atoms(node: Any) -> Iterator[Any]:
         yield node
     for argument in node.args:
         yield from _nonlinear_atoms(argument)
+
+
+def _is_huber(atom: Any) -> bool:
+    """Go by the name, since `cvxpy.huber` is a class in some releases and a function in others."""
+    return "huber" in type(atom).__name__.lower()
 
 
 def _leaf_ids(node: Any) -> set[int]:

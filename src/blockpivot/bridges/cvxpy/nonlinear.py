@@ -1,4 +1,4 @@
-"""The solver behind `problem.solve(nlp=True, solver="BLOCKPIVOT")`."""
+"""The solver behind `nlp=True`. It gets a plain problem, and one start."""
 
 from typing import Any
 
@@ -6,13 +6,15 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import SolverError
-from cvxpy.constraints import Zero
+from cvxpy.constraints import Equality, Inequality, Zero
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.nlp_solvers.nlp_solver import NLPsolver, Oracles
 
 from blockpivot.bridges.cvxpy.identity import Identity
+from blockpivot.bridges.cvxpy.naming import listing, quote
 from blockpivot.bridges.cvxpy.options import read_settings
-from blockpivot.bridges.cvxpy.writing import NEARLY_OPTIMAL, STATUSES
+from blockpivot.bridges.cvxpy.refusals import require_continuous
+from blockpivot.bridges.cvxpy.writing import STATUSES, is_nearly_optimal
 from blockpivot.models.inputs import Matrix, Vector, as_bounds
 from blockpivot.models.nonlinear.problems import NLP, Domain
 from blockpivot.models.status import Status
@@ -26,6 +28,17 @@ _STATUSES = STATUSES | {
 
 
 class NonlinearBlockPivot(Identity, NLPsolver):
+    def apply(self, problem: Any) -> tuple[dict[str, Any], Any]:
+        """Refuse what CVXPY would drop here, should a problem arrive that was not made plain."""
+        dropped = [
+            *(each for each in problem.constraints if not isinstance(each, Equality | Inequality)),
+            *(each for each in problem.variables() if each.parameters()),
+        ]
+        require_continuous(problem)
+        if dropped:
+            raise SolverError(f"BLOCKPIVOT would not see all of {listing(map(quote, dropped))}.")
+        return super().apply(problem)
+
     def solve_via_data(
         self,
         data: dict[str, Any],
@@ -41,13 +54,12 @@ class NonlinearBlockPivot(Identity, NLPsolver):
     def invert(self, solution: dict[str, Any], inverse_data: Any) -> Solution:
         result = solution["result"]
         status = _STATUSES.get(result.status)
-        far = result.status == Status.INACCURATE and max(result.residuals.values()) > NEARLY_OPTIMAL
+        far = result.status == Status.INACCURATE and not is_nearly_optimal(result.residuals)
         if status is None or far or (status in keys.SOLUTION_PRESENT and result.x is None):
             raise SolverError(f"BLOCKPIVOT failed. {result.message}")
         extra = {
             name: getattr(result, name) for name in ("status", "message", "method", "residuals")
         }
-        extra |= {name: value for name, value in solution.items() if name.startswith("all_objs")}
         attributes = {
             keys.SOLVE_TIME: result.solve_time,
             keys.NUM_ITERS: result.iterations,

@@ -1,8 +1,10 @@
 """Solution paths and derivatives of a CVXPY problem, by its Parameters."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import chain
-from math import inf
+from math import copysign, inf, isfinite
+from time import perf_counter
 from typing import Any
 
 import cvxpy as cp
@@ -11,11 +13,14 @@ import numpy as np
 from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 
 from blockpivot import _paths
+from blockpivot.bridges.cvxpy.checks import check_point
 from blockpivot.bridges.cvxpy.identity import NAME
 from blockpivot.bridges.cvxpy.layout import Layout
 from blockpivot.bridges.cvxpy.naming import listing, name_columns, name_rows
-from blockpivot.bridges.cvxpy.reading import require_numbers
-from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_vector
+from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
+from blockpivot.bridges.cvxpy.refusals import require_no_callbacks
+from blockpivot.bridges.cvxpy.rewriting import linear_in_parameters
+from blockpivot.bridges.cvxpy.tensors import Tensors, parameter_slot, parameter_vector
 from blockpivot.bridges.cvxpy.user_model import UserModel
 from blockpivot.bridges.parametric import (
     Entries,
@@ -27,6 +32,7 @@ from blockpivot.bridges.parametric import (
 from blockpivot.models.families import Point
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.status import Status
 from blockpivot.solvers.presolve.series import Series
 from blockpivot.solvers.sensitivity import Sensitivity
 from blockpivot.solvers.settings import Settings
@@ -40,11 +46,12 @@ class _Compiled:
             raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
         if any(leaf.is_complex() for leaf in (*problem.variables(), *problem.parameters())):
             raise ValueError("paths and derivatives need real Variables and Parameters")
-        data, solving_chain, _ = problem.get_problem_data(NAME, enforce_dpp=True)
-        self.program, self._compiled = data["program"], data[keys.PARAM_PROB]
-        model = UserModel(
-            problem.objective, problem.constraints, problem.variables(), solving_chain
-        )
+        self.solved = linear_in_parameters(problem)
+        data, solving_chain, _ = self.solved.get_problem_data(NAME, enforce_dpp=True)
+        self._compiled = data[keys.PARAM_PROB]
+        # The bounds that data["program"] has put back are rows here.
+        self.program, _ = read_program(self._compiled)
+        self._model = model = UserModel.of(problem, solving_chain)
         self.layout, self.tensors = Layout(self._compiled, model), Tensors(self._compiled)
         require_numbers(self.program, data[keys.OFFSET], self.layout)
         self.parameters, self.entries = problem.parameters(), parameter_vector(self._compiled)
@@ -75,9 +82,14 @@ class _Compiled:
     def slot(self, parameter: Any) -> slice:
         if not any(parameter is each for each in self.parameters):
             raise ValueError(f"{parameter!r} is not a Parameter of this problem")
-        key = self._new_ids.get(parameter.id, [parameter.id])[0]
-        first = self._compiled.param_id_to_col.get(key, 0)
-        return slice(first, first + self._compiled.param_id_to_size.get(key, 0))
+        return parameter_slot(self._compiled, self._new_ids, parameter)
+
+    def check(self, x: Vector, entries: Vector, tol: float, moved: Mapping[int, Any]) -> None:
+        """Check a solution on the user's model, with some Parameters moved to other values."""
+        vectors, constant = self.tensors.vectors(entries)
+        program = replace(self.program, **vectors)
+        minimum = program.objective_at(x) + constant
+        check_point(self._model, self._compiled, program, x, minimum, tol, moved)
 
     def name(self, columns: np.ndarray, rows: np.ndarray) -> str:
         return listing(chain(name_rows(self.layout, rows), name_columns(self.layout, columns)))
@@ -100,14 +112,17 @@ class ProblemSensitivity:
 
     def __init__(self, problem: cp.Problem, settings: Settings) -> None:
         self._at = at = _Compiled(problem)
-        series = problem._solver_cache.pop(NAME, None) or Series()
-        series.solve(at.program, settings)
-        result = series.solve_whole(at.program, settings, cold=True)
+        series, began = at.solved._solver_cache.pop(NAME, None) or Series(), perf_counter()
+        if series.solve(at.program, settings).status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        left = settings.after(0, perf_counter() - began)
+        result = series.solve_whole(at.program, left, cold=True)
         require_feasible(result, at.conflict)
         self._arrays = found = Sensitivity(result, series.whole, True, at.auxiliary())
-        problem._solver_cache[NAME] = series
+        at.solved._solver_cache[NAME] = series
         self.degenerate, self.message = found.degenerate, found._explain(at.name)
         assert result.x is not None and result.row_duals is not None
+        at.check(result.x, at.entries, settings.tol, {})
         objective = at.program.objective_at(result.x) + at.tensors.vectors(at.entries)[1]
         self.solution = at.values(result.x, result.row_duals, objective)
 
@@ -179,6 +194,7 @@ def solution_path(
         at = _Compiled(problem)
     finally:
         parameter.save_value(kept)
+    require_no_callbacks(problem, parameter.name())
     change, slot = np.zeros(len(at.entries)), at.slot(parameter)
     change[slot] = 1
     if change[at.tensors.in_matrices].any():
@@ -191,6 +207,13 @@ def solution_path(
     rates, slope = at.tensors.vectors(change)
     base = {"lb": p.lb, "ub": p.ub} | base
     path = _paths.solution_path(QP(p.P, A=p.A, **base), start=start, stop=stop, **rates, **options)
+    if len(path.breakpoints):
+        last = path.breakpoints[-1]
+        end = path.end if isfinite(path.end) else last + copysign(1 + abs(last), path.end)
+        for t in start, end:
+            moved = {parameter.id: np.full(parameter.shape, t)}
+            entries = np.where(change, t, at.entries)
+            at.check(path(t), entries, Settings.limits_only(options).tol, moved)
 
     def read(t: float, point: Point) -> Values:
         assert point.objective is not None

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import NonNeg, Zero
 from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.layout import Layout
@@ -48,6 +49,14 @@ def read_program(compiled: Any) -> tuple[Program, float]:
 def _read_whole(compiled: Any) -> tuple[Program, float]:
     if compiled.P is None:
         raise SolverError("BLOCKPIVOT needs the quadratic objective; leave out use_quad_obj=False.")
+    # Inside an atom such as `indicator`, these get past CVXPY's own test of the problem's class.
+    cones = [quote(each) for each in compiled.constraints if not isinstance(each, Zero | NonNeg)]
+    if cones:
+        raise SolverError(f"BLOCKPIVOT needs linear constraints, unlike {listing(cones)}.")
+    if compiled.is_mixed_integer():
+        raise SolverError(
+            "BLOCKPIVOT does not support the integers that CVXPY added to this model."
+        )
     P, q, offset, A, constants = compiled.apply_parameters(quad_obj=True)
     row_ub = -constants
     row_ub[compiled.cone_dims.zero :] = np.inf

@@ -11,14 +11,18 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_NLP, SOLVER_MAP_QP
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.utilities.solver_context import SolverInfo
 
-from blockpivot.bridges.cvxpy import refusals
+from blockpivot.bridges.cvxpy import checks, refusals
+from blockpivot.bridges.cvxpy.bounds import with_declared_bounds
 from blockpivot.bridges.cvxpy.identity import NAME, Identity
 from blockpivot.bridges.cvxpy.layout import Layout
+from blockpivot.bridges.cvxpy.multistart import solve_nonlinear
 from blockpivot.bridges.cvxpy.nonlinear import NonlinearBlockPivot
 from blockpivot.bridges.cvxpy.options import read_settings
 from blockpivot.bridges.cvxpy.reading import read_program, require_numbers
 from blockpivot.bridges.cvxpy.user_model import find_model, note_problem
 from blockpivot.bridges.cvxpy.writing import write_solution
+from blockpivot.models.status import Status
+from blockpivot.solvers.presolve.program import Answer, Program
 from blockpivot.solvers.presolve.series import Series
 
 
@@ -33,6 +37,9 @@ class BlockPivot(Identity, QpSolver):
         CVXPY asks only when this solver was named, and its own refusal would not say why.
         """
         problem = note_problem(problem_form)
+        if problem is not None:
+            refusals.require_continuous(problem)
+            refusals.require_compilable_bounds(problem)
         accepts = super().can_solve
         supported = accepts(problem_form)
         if not supported and problem is not None:
@@ -45,6 +52,7 @@ class BlockPivot(Identity, QpSolver):
         The base class would cut the rows into two matrices, only for us to join them again.
         """
         program, offset = read_program(problem)
+        program = with_declared_bounds(program, problem)
         return {
             "program": program,
             keys.OFFSET: offset,
@@ -75,6 +83,7 @@ class BlockPivot(Identity, QpSolver):
         answer = series.solve(program, settings)
         cache[NAME] = series
         solution = write_solution(answer, program, offset, layout, perf_counter() - began)
+        _check_on_model(answer, solution, program, layout, settings.tol)
         if settings.log:
             message = solution.attr[keys.EXTRA_STATS]["message"]
             settings.log(f"on CVXPY's data: {answer.status}. {message}")
@@ -88,12 +97,46 @@ class BlockPivot(Identity, QpSolver):
         )
 
 
+def _check_on_model(
+    answer: Answer, solution: Solution, program: Program, layout: Layout, tol: float
+) -> None:
+    model, compiled = layout.model, layout.compiled
+    if model is None or model.chain is None or not checks.check_is_due(compiled):
+        return
+    if answer.ray is not None:
+        checks.check_ray(model, compiled, program, answer.ray, tol)
+    elif answer.x is not None and answer.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
+        checks.check_point(model, compiled, program, answer.x, solution.opt_val, tol)
+        checks.note_passed(compiled, model)
+    elif answer.x is not None and answer.status == Status.INACCURATE:
+        checks.check_point(model, compiled, program, answer.x, None, tol)
+
+
 def register() -> None:
     # The lists that CVXPY picks a default from are left alone.
     SOLVER_MAP_QP[NAME] = BlockPivot()
     SOLVER_MAP_NLP[NAME] = NonlinearBlockPivot()
     Problem.register_solve("blockpivot", _solve_method)
     _decline_derived_bounds()
+    _take_over_nonlinear_solves()
+
+
+def _take_over_nonlinear_solves() -> None:
+    """See the user's own problem when `nlp=True` names this solver. Other solves are not touched.
+
+    CVXPY shows a nonlinear solver only what is left after it has dropped some parts.
+    """
+    solve = Problem._solve
+
+    @wraps(solve)
+    def with_whole_problem(self: Any, solver: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        if keywords.get("nlp") and isinstance(solver, str) and solver.upper() == NAME:
+            return solve_nonlinear(
+                self, lambda plain, options: solve(plain, NAME, *arguments, **options), keywords
+            )
+        return solve(self, solver, *arguments, **keywords)
+
+    Problem._solve = with_whole_problem
 
 
 def _decline_derived_bounds() -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Indices, Matrix, Vector
 from blockpivot.solvers.sensitivity import Pullback
 
 
@@ -16,6 +16,13 @@ def parameter_vector(compiled: Any) -> Vector:
         first = compiled.param_id_to_col[parameter.id]
         vector[first : first + parameter.size] = np.ravel(parameter.value, order="F")
     return vector
+
+
+def parameter_slot(compiled: Any, new_ids: dict[int, list[int]], parameter: Any) -> slice:
+    """Return the entries of the parameter vector that hold one of the user's Parameters."""
+    key = new_ids.get(parameter.id, [parameter.id])[0]
+    first = compiled.param_id_to_col.get(key, 0)
+    return slice(first, first + compiled.param_id_to_size.get(key, 0))
 
 
 class Tensors:
@@ -57,6 +64,10 @@ class Tensors:
         upper[self.equalities :] = np.inf if entries[-1] else 0.0
         bounds = {name: times(T) for name, T in self._bounds.items() if T is not None}
         return {"q": costs[:-1], "row_lb": limits, "row_ub": upper, **bounds}, float(costs[-1])
+
+    def rates(self, chosen: Indices) -> tuple[Matrix, Matrix]:
+        """Return the derivatives of the costs and of the rows' limits by some of the entries."""
+        return self._costs[:-1][:, chosen], self._limits[:, chosen]
 
     def matrix_changes(self, change: Vector) -> dict[str, Matrix]:
         return {

@@ -2,12 +2,17 @@
 
 A solver sees it once, when asked whether it can solve it, and later receives that problem's own
 cache, by which it can be recognised. CVXPY's private attributes are read here only. If they move,
-solves still work, and messages show the compiled constraints instead.
+solves still work, but are checked on the compiled data alone, which messages then show too.
 """
 
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
+
+import numpy as np
+
+from blockpivot.bridges.cvxpy.evaluation import dense
+from blockpivot.models.inputs import Vector
 
 _CACHE_KEY = "BLOCKPIVOT model"
 _awaiting_solve: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -21,6 +26,23 @@ class UserModel:
     constraints: list[Any]
     variables: list[Any]
     chain: Any
+
+    @staticmethod
+    def of(problem: Any, chain: Any) -> "UserModel":
+        return UserModel(problem.objective, problem.constraints, problem.variables(), chain)
+
+    def values(self, compiled: Any, x: Vector) -> dict[int, np.ndarray]:
+        """Return the values of the variables by id, at a point of the compiled problem."""
+        found = {}
+        for variable in compiled.variables:
+            first = compiled.var_id_to_col[variable.id]
+            found[variable.id] = x[first : first + variable.size].reshape(variable.shape, order="F")
+        for reduction in reversed(self.chain.reductions):
+            found = reduction.var_forward(found)
+        return {
+            each.id: dense(found[each.id]) if each.id in found else np.zeros(each.shape)
+            for each in self.variables
+        }
 
     def compiled_ids(self) -> dict[int, list[int]]:
         """Return the new ids of the variables that the latest compilation replaced."""
@@ -43,8 +65,6 @@ def find_model(solver_cache: dict[str, Any]) -> UserModel | None:
             problem = reference()
             if problem is not None and getattr(problem, "_solver_cache", None) is solver_cache:
                 chain = getattr(getattr(problem, "_cache", None), "solving_chain", None)
-                solver_cache[_CACHE_KEY] = UserModel(
-                    problem.objective, problem.constraints, problem.variables(), chain
-                )
+                solver_cache[_CACHE_KEY] = UserModel.of(problem, chain)
                 _awaiting_solve.pop(id(problem), None)
     return solver_cache.get(_CACHE_KEY)

@@ -26,7 +26,11 @@ STATUSES = {
     Status.INTERRUPTED: keys.USER_LIMIT,
 }
 # `optimal_inaccurate` says "nearly optimal", so a point further off than this is a failure.
-NEARLY_OPTIMAL = 1e-3
+_NEARLY_OPTIMAL = 1e-3
+
+
+def is_nearly_optimal(residuals: dict[str, float]) -> bool:
+    return bool(residuals) and all(error <= _NEARLY_OPTIMAL for error in residuals.values())
 
 
 def write_solution(
@@ -80,8 +84,8 @@ def explain(answer: Answer, program: Program, layout: Layout) -> str:
 
 def _cvxpy_status(answer: Answer) -> str:
     # CVXPY's own status for a failure would replace our message by a generic one.
-    error = max(answer.residuals.values(), default=np.inf)
-    if answer.status == Status.INACCURATE and not error <= NEARLY_OPTIMAL:
+    if answer.status == Status.INACCURATE and not is_nearly_optimal(answer.residuals):
+        error = max(answer.residuals.values(), default=np.inf)
         raise SolverError(f"BLOCKPIVOT failed, with a residual of {error:.1e}. {answer.message}")
     status = STATUSES.get(answer.status)
     if status is None or (status in keys.SOLUTION_PRESENT and answer.x is None):

@@ -1,0 +1,155 @@
+"""Check an answer on the model as the user wrote it, since compiling can drop or change parts.
+
+The solvers have checked it on the compiled data. So the question here is only whether both are the
+same model, and the allowances are wide enough for whatever the solvers accept.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from cvxpy import Maximize
+from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.error import SolverError
+
+from blockpivot.bridges.cvxpy.bounds import declared_bounds
+from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, value_of
+from blockpivot.bridges.cvxpy.naming import listing, name_constraint, quote
+from blockpivot.bridges.cvxpy.rewriting import frozen_squares
+from blockpivot.bridges.cvxpy.user_model import UserModel
+from blockpivot.models.inputs import Vector
+from blockpivot.solvers.presolve.program import Program
+
+COMPARISONS = (Inequality, Equality, NonNeg, NonPos, Zero)
+# One constraint may stand for several compiled rows, each of which holds only to `tol`.
+_MARGIN = 10
+# A tighter `tol` would make the check depend on the order in which CVXPY sums.
+_TIGHTEST = 1e-9
+# An entry this far below the largest may be rounding, where zero is meant.
+_DUST = 1e-12
+# This far along a ray, a dropped limit is broken, but one of 1e20, which means none, is not.
+_FAR = 1e12
+
+_unchanged: WeakKeyDictionary[Any, list[tuple[Any, np.ndarray]]] = WeakKeyDictionary()
+
+
+def check_is_due(compiled: Any) -> bool:
+    """Tell whether this compilation has yet to pass, or a Parameter has changed for a first time.
+
+    That first change would show a value that was compiled in as a constant.
+    """
+    known = _unchanged.get(compiled)
+    return known is None or any((dense(value_of(each)) != value).any() for each, value in known)
+
+
+def note_passed(compiled: Any, model: UserModel) -> None:
+    known = _unchanged.get(compiled)
+    if known is None:
+        roots = model.objective, *model.constraints
+        found = {each.id: each for root in roots for each in root.parameters()}
+        _unchanged[compiled] = [(each, dense(value_of(each)).copy()) for each in found.values()]
+    else:
+        _unchanged[compiled] = [
+            pair for pair in known if (dense(value_of(pair[0])) == pair[1]).all()
+        ]
+
+
+def check_point(
+    model: UserModel,
+    compiled: Any,
+    program: Program,
+    x: Vector,
+    minimum: float | None,
+    tol: float,
+    parameters: Mapping[int, Any] | None = None,
+) -> None:
+    """Check a point of the compiled program, at which its objective is `minimum`."""
+    p, activity = program, program.A @ x
+    violations = p.row_lb - activity, activity - p.row_ub, p.lb - x, x - p.ub
+    absolute = _DUST * abs(x).max(initial=1.0) + 2 * np.concatenate(violations).max(initial=0.0)
+    if minimum is not None and isinstance(model.objective, Maximize):
+        minimum = -minimum
+    check_values(model, {**model.values(compiled, x), **(parameters or {})}, minimum, tol, absolute)
+
+
+def check_ray(model: UserModel, compiled: Any, program: Program, ray: Vector, tol: float) -> None:
+    """Check that no constraint or bound stands in the way of a ray."""
+    check_point(model, compiled, program, ray * (_FAR / abs(ray).max()), None, tol)
+
+
+def allowance(tol: float) -> float:
+    return _MARGIN * max(tol, _TIGHTEST)
+
+
+def check_values(
+    model: UserModel, given: Mapping[int, Any], value: float | None, tol: float, absolute: float
+) -> None:
+    """Raise SolverError if the values break the model, or its objective there is not `value`."""
+    check = _Check(given, allowance(tol), absolute)
+    with np.errstate(all="ignore"):
+        faults = listing(
+            chain(check.bounds(model), check.objective(model, value), check.constraints(model))
+        )
+    if faults:
+        raise SolverError(
+            f"BLOCKPIVOT solved what CVXPY compiled, but that is not your model: {faults}. "
+            "Write these parts in another way, or without Parameters."
+        )
+
+
+class _Check:
+    """Each test tries the plain values first, and sizes up their terms only if these fail."""
+
+    def __init__(self, given: Mapping[int, Any], relative: float, absolute: float) -> None:
+        self._at = Evaluation(given, relative, absolute)
+        self._relative, self._absolute = relative, absolute
+
+    def bounds(self, model: UserModel) -> Iterator[str]:
+        for variable in model.variables:
+            if variable.num_attributes and not variable.is_complex():
+                x, (lb, ub) = self._at.value(variable), declared_bounds(variable, self._at)
+                if not self._within(np.maximum(lb - x, x - ub), self._relative * abs(x)):
+                    yield f"the answer breaks the bounds of variable {variable.name()}"
+
+    def objective(self, model: UserModel, claimed: float | None) -> Iterator[str]:
+        if claimed is None:
+            return
+        expression, room = model.objective.expr, self._relative * abs(claimed)
+        try:
+            if self._within(abs(dense(self._at.value(expression)) - claimed), room):
+                return
+            value, error = map(dense, self._at.estimate(expression))
+        except OpaqueError:
+            return
+        # A frozen square only shifts the compiled value, and CVXPY reports the true one.
+        if not (self._within(abs(value - claimed), room + error) or frozen_squares(expression)):
+            found = np.real(value).item()
+            yield f"the objective {quote(expression)} is {found:.10g}, and not {claimed:.10g}"
+
+    def constraints(self, model: UserModel) -> Iterator[str]:
+        for position, constraint in enumerate(model.constraints):
+            if isinstance(constraint, COMPARISONS) and not self._holds(constraint):
+                yield f"the answer breaks {name_constraint(constraint, position)}"
+        for constraint in self._at.indicated:
+            if not (isinstance(constraint, COMPARISONS) and self._holds(constraint)):
+                yield f"{quote(constraint)} in an indicator was left out"
+
+    def _holds(self, constraint: Any) -> bool:
+        def excess(value: Any) -> np.ndarray:
+            if isinstance(constraint, Equality | Zero):
+                return abs(dense(value))
+            return -dense(value) if isinstance(constraint, NonNeg) else dense(value)
+
+        try:
+            if self._within(excess(self._at.value(constraint.expr)), 0.0):
+                return True
+            value, error = self._at.estimate(constraint.expr)
+        except OpaqueError:
+            return True
+        # An infinite limit has no finite error, and needs none.
+        return self._within(excess(value), np.nan_to_num(dense(error), posinf=0.0))
+
+    def _within(self, excess: Any, room: Any) -> bool:
+        return bool((excess <= room + self._absolute).all())
