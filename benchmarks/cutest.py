@@ -2,9 +2,13 @@
 
     python benchmarks/cutest.py [--solvers ...] [--names ...] [--limit 60] [--plot profile.png]
 
-The problems are the S2MPJ translations that OptiProfiler carries, with at most 20 variables. A
-point solves a problem if its violation is at most 1e-6 and its objective within a relative 1e-4 of
-the best that any solver in the run reaches at such a point. With derivatives the point returned
+The problems are the S2MPJ translations that OptiProfiler carries, with at most 20 variables. They
+are no fair sample of CUTEst: the thesis chose them because an earlier filter code had solved them,
+which favours a filter method such as ours. We also start again, from up to 12 other points, where
+the start is not finite or restoration stalls. The peers get one start, as does "exact, one start".
+
+A point solves a problem if its violation is at most 1e-6 and its objective within a relative 1e-4
+of the best that any solver in the run reaches at such a point. With derivatives the point returned
 counts; without, any point evaluated within the budget. Ipopt and "exact" get exact Hessians.
 "sampled" gets the constraints' gradients, and COBYQA does not.
 
@@ -23,6 +27,7 @@ import warnings
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from harness import header, row
@@ -63,6 +68,12 @@ def ours(order, method, p, fun, limit):
         method=method, time_limit=limit, max_evaluations=None if order else BUDGETS[-1] * (p.n + 1),
     )  # fmt: skip
     return result.x, result.success, str(result.status)
+
+
+def from_one_start(solver, *arguments):
+    """No option turns the restarts off, so this sets their number where the method keeps it."""
+    with mock.patch("blockpivot.solvers.filter.method._RESTARTS", 0):
+        return solver(*arguments)
 
 
 def cobyqa(p, fun, limit):
@@ -186,6 +197,7 @@ def ipopt(p, fun, limit):
 
 SOLVERS = {
     "exact": partial(ours, 2, "slanted_filter"),
+    "exact, one start": partial(from_one_start, partial(ours, 2, "slanted_filter")),
     "exact, original filter": partial(ours, 2, "original_filter"),
     "quasi-Newton": partial(ours, 1, "auto"),
     "Ipopt": ipopt,
@@ -269,6 +281,8 @@ def costs(runs, solver):
 
 
 def report(runs, picture):
+    print("The problems were chosen because an earlier filter code had solved them.")
+    print('Our rows may use up to 12 further starts, except "one start"; the peers get one.\n')
     header(
         "Solver",
         "Problems",

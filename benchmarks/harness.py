@@ -1,9 +1,11 @@
 """What the benchmarks share: the public data, timing in a child process, and Markdown tables."""
 
+import gc
 import multiprocessing
 import os
 import sys
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -70,6 +72,33 @@ def timed_in_child(prepare, limit):
     finally:
         child.kill()
         child.join()
+
+
+def best_in_child(call, limit):
+    """Return the quickest of a few runs in a forked process; None if it raises or takes too long.
+
+    `call()` times itself, and returns something with `seconds`.
+    """
+    ours, theirs = multiprocessing.Pipe()
+
+    def work():
+        gc.freeze()  # A collection would touch, and so copy, all of the parent's memory.
+        while True:
+            theirs.send(call())
+
+    child, runs = multiprocessing.get_context("fork").Process(target=work), []
+    child.start()
+    theirs.close()
+    try:
+        with suppress(EOFError):
+            while len(runs) < LEAST_RUNS and sum(run.seconds for run in runs) < 2:
+                if not ours.poll(limit):
+                    break
+                runs.append(ours.recv())
+    finally:
+        child.kill()
+        child.join()
+    return min(runs, key=lambda run: run.seconds, default=None)
 
 
 def geometric_mean(values, shift=0.0):

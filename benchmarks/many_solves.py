@@ -2,13 +2,19 @@
 
     python benchmarks/many_solves.py [resolves] [sweeps] [batches]
 
-Every time is the total over a sequence of changes, after the first two solves. OSQP gets 1e-8, and
-keeps its factorization and its last point. The times of re-solves include handing over the data.
+Times are means over a sequence of changes, and include handing over the data. The first two solves
+do the set-up: ours builds its factor for rows in the second. A sweep's time and ratio count the
+set-up and every solve, and the later solves are also shown alone.
+
+OSQP keeps its factorization and its last point. It runs with and without polishing, at tolerances
+from 1e-3 to 1e-8, and the fastest setting counts whose every x is within 1e-4 of ours, relative to
+the largest entry. Its ratio at 1e-3 without polishing, whatever the error, is shown beside that.
 """
 
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 
 import cvxpy as cp
@@ -26,20 +32,36 @@ import blockpivot.bridges.pyomo
 from support.data import DATA, load_matrix
 from support.generators import grid_laplacian
 
-OSQP = {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 10**6, "time_limit": 10.0}
-WARM_UP = 2
+OSQP_TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+OSQP_LIMITS = {"max_iter": 10**6, "time_limit": 10.0}
+ACCURATE = 1e-4
+FIRST = 2
 
 
-def timed(step, changes):
-    """Return the mean time of a step, and the answers. The best of three runs counts."""
+@dataclass
+class Run:
+    first: float
+    """The time of the set-up and the first two solves together."""
+    later: float
+    """The mean time of the other solves."""
+    mean: float
+    """The whole time over the number of solves."""
+    answers: np.ndarray
+
+
+def timed(set_up, changes, repeats=3):
+    """Return the best of some runs, in each of which `set_up()` gives the step to take."""
     runs = []
-    while len(runs) < 3 and sum(runs) * len(changes) < 5:
-        call = step()
-        answers = [call(change) for change in changes[:WARM_UP]]
+    while len(runs) < repeats and sum(run.mean for run in runs) * len(changes) < 5:
         start = time.perf_counter()
-        answers += [call(change) for change in changes[WARM_UP:]]
-        runs.append((time.perf_counter() - start) / (len(changes) - WARM_UP))
-    return min(runs), np.array(answers)
+        step = set_up()
+        answers = [step(change) for change in changes[:FIRST]]
+        first = time.perf_counter() - start
+        answers += [step(change) for change in changes[FIRST:]]
+        whole = time.perf_counter() - start
+        later = (whole - first) / (len(changes) - FIRST)
+        runs.append(Run(first, later, whole / len(changes), np.array(answers)))
+    return min(runs, key=lambda run: run.mean)
 
 
 def solution(result):
@@ -58,22 +80,28 @@ def warm(kind, data):
 
 
 def warm_osqp(data):
+    """Convert the data, which is not timed, and return the set-up."""
     qp = bp.models.QP(**data)
     bounded = np.flatnonzero(np.isfinite(qp.lb) | np.isfinite(qp.ub))
     A = sp.csc_matrix(sp.vstack([sp.csr_array(qp.A), sp.eye_array(len(qp.q)).tocsr()[bounded]]))
     lower, upper = np.r_[qp.row_lb, qp.lb[bounded]], np.r_[qp.row_ub, qp.ub[bounded]]
-    solver, m = osqp.OSQP(), len(qp.row_lb)
-    solver.setup(sp.csc_matrix(sp.triu(qp.P)), qp.q, A, lower, upper, verbose=False, **OSQP)
+    P, m = sp.csc_matrix(sp.triu(qp.P)), len(qp.row_lb)
 
-    def call(change):
-        if "q" in change:
-            solver.update(q=change["q"])
-        else:
-            lower[:m], upper[:m] = change["row_lb"], change["row_ub"]
-            solver.update(l=lower, u=upper)
-        return solver.solve(raise_error=False).x
+    def set_up(**settings):
+        solver = osqp.OSQP()
+        solver.setup(P, qp.q, A, lower, upper, verbose=False, **settings)
 
-    return call
+        def call(change):
+            if "q" in change:
+                solver.update(q=change["q"])
+            else:
+                lower[:m], upper[:m] = change["row_lb"], change["row_ub"]
+                solver.update(l=lower, u=upper)
+            return solver.solve(raise_error=False).x
+
+        return call
+
+    return set_up
 
 
 def obstacle(side):
@@ -141,6 +169,12 @@ def drifting(rng, name, vector, count=22):
     return [{name: each} for each in vector * (1 + 1e-3 * walk)]
 
 
+def resolve_row(title, cold, again):
+    ratio = cold.later / again.later
+    row(title, *map(duration, (cold.later, again.first, again.later)), f"{ratio:.3g}")
+    return ratio
+
+
 def resolves(rng):
     QP, LP = bp.models.QP, bp.models.LP
     control = Masses(6, 30)
@@ -158,20 +192,19 @@ def resolves(rng):
     if DATA.exists():
         K = load_matrix("bcsstk15")
         problems.append(("bcsstk15", QP, {"P": K, "q": -np.ones(K.shape[0]), "lb": 0}, "q"))
-    header("Problem", "Cold", "Re-solve", "Ratio")
+    header("Problem", "Cold", "First two solves", "Re-solve", "Ratio")
     ratios = []
     for title, kind, data, name in problems:
         changes = drifting(rng, name, data[name])
-        again, ours = timed(lambda kind=kind, data=data: warm(kind, data), changes)
+        again = timed(lambda kind=kind, data=data: warm(kind, data), changes)
 
         def cold_solver(kind=kind, data=data):
             return lambda change: solution(bp.solve(kind(**data | change)))
 
-        cold, fresh = timed(cold_solver, changes[:7])
-        assert np.allclose(ours[:7], fresh, atol=1e-7 * abs(fresh).max())
-        ratios.append(cold / again)
-        row(title, duration(cold), duration(again), f"{ratios[-1]:.3g}")
-    row("Geometric mean", "", "", f"{geometric_mean(ratios):.3g}")
+        cold = timed(cold_solver, changes[:7])
+        assert np.allclose(again.answers[:7], cold.answers, atol=1e-7 * abs(cold.answers).max())
+        ratios.append(resolve_row(title, cold, again))
+    row("Geometric mean", "", "", "", f"{geometric_mean(ratios):.3g}")
     pyomo_resolves(rng)
 
 
@@ -195,18 +228,47 @@ def pyomo_resolves(rng, n=5000):
 
         return call
 
-    cold, again = (timed(partial(stepper, same), np.linspace(1, 2, 8))[0] for same in (False, True))
-    row(f"Pyomo QP, {n} rows", duration(cold), duration(again), f"{cold / again:.3g}")
+    cold, again = (timed(partial(stepper, same), np.linspace(1, 2, 8)) for same in (False, True))
+    resolve_row(f"Pyomo QP, {n} rows", cold, again)
 
 
 def compare(title, ours, theirs, changes):
-    (seconds, x), (peer_seconds, peer_x) = timed(ours, changes), timed(theirs, changes)
-    ratio, apart = f"{peer_seconds / seconds:.3g}", abs(x - peer_x).max() / abs(x).max()
-    row(title, duration(seconds), duration(peer_seconds), ratio, f"{apart:.0e}")
+    """`theirs(**settings)` sets OSQP up, and returns its step."""
+    mine = timed(ours, changes)
+
+    def osqp_run(tolerance, polishing, repeats=3):
+        settings = {"eps_abs": tolerance, "eps_rel": tolerance, "polishing": polishing}
+        return timed(partial(theirs, **settings, **OSQP_LIMITS), changes, repeats)
+
+    def error(run):
+        return abs(run.answers - mine.answers).max() / abs(mine.answers).max()
+
+    def loosest_accurate(polishing):
+        for tolerance in OSQP_TOLERANCES:
+            run = osqp_run(tolerance, polishing, repeats=1)
+            if error(run) <= ACCURATE:
+                break
+        return error(run) > ACCURATE, run.mean, tolerance, polishing
+
+    *_, tolerance, polishing = min(map(loosest_accurate, (False, True)))
+    best, loose = osqp_run(tolerance, polishing), osqp_run(OSQP_TOLERANCES[0], False)
+    row(
+        title,
+        duration(mine.mean),
+        duration(best.mean),
+        f"{tolerance:.0e}{', polished' * polishing}",
+        f"{error(best):.0e}",
+        *(
+            f"{getattr(best, part) / getattr(mine, part):.3g}"
+            for part in ("mean", "first", "later")
+        ),
+        f"{loose.mean / mine.mean:.3g}",
+        f"{error(loose):.0e}",
+    )
 
 
 def from_arrays(title, data, changes):
-    compare(title, lambda: warm(bp.models.QP, data), lambda: warm_osqp(data), changes)
+    compare(title, lambda: warm(bp.models.QP, data), warm_osqp(data), changes)
 
 
 def through_cvxpy(title, build, values):
@@ -220,12 +282,13 @@ def through_cvxpy(title, build, values):
 
         return call
 
-    ours, theirs = {"solver": "BLOCKPIVOT"}, {"solver": "OSQP", "polishing": False, **OSQP}
-    compare(f"{title}, CVXPY", lambda: stepper(**ours), lambda: stepper(**theirs), values)
+    ours, theirs = (partial(stepper, solver=name) for name in ("BLOCKPIVOT", "OSQP"))
+    compare(f"{title}, CVXPY", ours, theirs, values)
 
 
 def sweeps(rng):
-    header("Sequence", "blockpivot", "OSQP", "Ratio", "Largest difference")
+    ratios = "Ratio", "Of the first two solves", "Of the later ones", "Ratio at 1e-3", "Error there"
+    header("Sequence", "blockpivot", "OSQP", "Its setting", "Its error", *ratios)
     assets, membrane = portfolio(rng, 200), obstacle(50)
     appetites = np.geomspace(0.01, 3, 100)
     from_arrays("Frontier, 200 assets", assets, [{"q": t * assets["q"]} for t in appetites])

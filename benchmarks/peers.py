@@ -1,7 +1,8 @@
-"""Other solvers, each asked for 1e-9. Each function prepares native input and returns the call.
+"""Other solvers. Each function prepares native input and returns the call.
 
-A QP is a dict with the arguments of `blockpivot.solve_qp`. The calls return x, then the row and
-bound duals in blockpivot's signs, then whether the solver claims success.
+A QP is a dict with the arguments of `blockpivot.solve_qp`. `tol` is both the absolute and the
+relative tolerance, and by default blockpivot's own. The calls return x, then the row and bound
+duals in blockpivot's signs, then the solver's claim: "optimal", "infeasible" or None.
 """
 
 import numpy as np
@@ -28,7 +29,7 @@ def _stacked(qp):
     return rows.tocsr(), lower, upper, split
 
 
-def piqp(qp, limit, relative=TOL):
+def piqp(qp, limit, tol=TOL):
     import piqp
 
     sparse = sp.issparse(qp["P"])
@@ -36,21 +37,22 @@ def piqp(qp, limit, relative=TOL):
     equal = qp["row_lb"] == qp["row_ub"]
     P, A, G = native(qp["P"]), native(qp["A"][equal]), native(qp["A"][~equal])
     limits = qp["row_lb"][~equal], qp["row_ub"][~equal], qp["lb"], qp["ub"]
+    claims = {piqp.PIQP_SOLVED: "optimal", piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible"}
 
     def call():
         solver = piqp.SparseSolver() if sparse else piqp.DenseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = TOL
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = relative
+        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = tol
+        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = tol
         solver.setup(P, qp["q"], A, qp["row_lb"][equal], G, *limits)
-        solved = solver.solve() == piqp.PIQP_SOLVED
+        claim = claims.get(solver.solve())
         result, y = solver.result, np.empty(len(equal))
         y[equal], y[~equal] = -result.y, result.z_l - result.z_u
-        return result.x.copy(), y, result.z_bl - result.z_bu, solved
+        return result.x.copy(), y, result.z_bl - result.z_bu, claim
 
     return call
 
 
-def clarabel(qp, limit, relative=TOL):
+def clarabel(qp, limit, tol=TOL):
     import clarabel
 
     rows, lower, upper, split = _stacked(qp)
@@ -64,44 +66,46 @@ def clarabel(qp, limit, relative=TOL):
     sign = np.where(np.arange(len(b)) < len(equal) + len(above), -1, 1)
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit, settings.max_threads = False, limit, 1
-    settings.tol_feas = settings.tol_gap_abs = TOL
-    settings.tol_gap_rel = relative
+    settings.tol_feas = settings.tol_gap_abs = tol
+    settings.tol_gap_rel = tol
+    claims = {"Solved": "optimal", "PrimalInfeasible": "infeasible"}
 
     def call():
         solution = clarabel.DefaultSolver(P, qp["q"], A, b, cones, settings).solve()
         duals = np.bincount(owner, sign * np.array(solution.z), len(lower))
-        return np.array(solution.x), *split(duals), str(solution.status) == "Solved"
+        return np.array(solution.x), *split(duals), claims.get(str(solution.status))
 
     return call
 
 
-def osqp(qp, limit, relative=TOL):
+def osqp(qp, limit, tol=TOL):
     import osqp
 
     rows, lower, upper, split = _stacked(qp)
     P, A = sp.csc_matrix(sp.triu(qp["P"])), sp.csc_matrix(rows)
-    settings = {"eps_abs": TOL, "eps_rel": relative, "max_iter": 10**8, "time_limit": limit}
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iter": 10**8, "time_limit": limit}
+    claims = {"solved": "optimal", "primal infeasible": "infeasible"}
 
     def call():
         solver = osqp.OSQP()
         solver.setup(P, qp["q"], A, lower, upper, verbose=False, polishing=True, **settings)
         result = solver.solve(raise_error=False)
-        return result.x, *split(-result.y), result.info.status == "solved"
+        return result.x, *split(-result.y), claims.get(result.info.status)
 
     return call
 
 
-def daqp(qp, limit):
+def daqp(qp, limit, tol=TOL):
     import daqp
 
     P, A = np.ascontiguousarray(_dense(qp["P"])), np.ascontiguousarray(_dense(qp["A"]))
     lower = np.maximum(np.r_[qp["lb"], qp["row_lb"]], -1e30)
     upper = np.minimum(np.r_[qp["ub"], qp["row_ub"]], 1e30)
     q = qp["q"]
-    return lambda: daqp.solve(P, q, A, upper, lower, primal_tol=TOL, iter_limit=10**6)
+    return lambda: daqp.solve(P, q, A, upper, lower, primal_tol=tol, iter_limit=10**6)
 
 
-def highs(qp, limit, relative=None):
+def highs(qp, limit, tol=TOL):
     import highspy
 
     model, A = highspy.HighsModel(), sp.csc_array(qp["A"])
@@ -115,7 +119,9 @@ def highs(qp, limit, relative=None):
         hessian.dim_, hessian.start_, hessian.index_ = A.shape[1], P.indptr, P.indices
         hessian.value_ = P.data
     options = {"output_flag": False, "threads": 1, "time_limit": float(limit)}
-    options |= {"primal_feasibility_tolerance": TOL, "dual_feasibility_tolerance": TOL}
+    options |= {"primal_feasibility_tolerance": tol, "dual_feasibility_tolerance": tol}
+    statuses = highspy.HighsModelStatus
+    claims = {statuses.kOptimal: "optimal", statuses.kInfeasible: "infeasible"}
 
     def call():
         solver = highspy.Highs()
@@ -125,6 +131,6 @@ def highs(qp, limit, relative=None):
         solver.run()
         solution = solver.getSolution()
         vectors = map(np.array, (solution.col_value, solution.row_dual, solution.col_dual))
-        return *vectors, solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return *vectors, claims.get(solver.getModelStatus())
 
     return call

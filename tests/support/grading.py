@@ -22,6 +22,8 @@ SHARE = 1e-6
 DISTANCE = 1e-4
 # The relative error of storing a number in a double, with a few last bits to spare.
 STORAGE = 4 * np.finfo(float).eps
+# A row is a sum of up to this many rounded terms, so it holds only to so many times `STORAGE`.
+ROW_TERMS = 16
 
 FUNCTIONS = {"lcp": bp.solve_lcp, "lp": bp.solve_lp, "qp": bp.solve_qp, "ls": bp.least_squares}
 
@@ -85,8 +87,8 @@ class Case:
         on_a_bound = (x == program.lower[: len(x)]) | (x == program.upper[: len(x)])
         blur = STORAGE * abs(x.astype(float)) * ~on_a_bound
         slopes = abs(program.gradient(x).astype(float)) + abs(program.P.astype(float)) @ blur
-        slopes += abs(self.truth.row_duals.astype(float)) @ abs(program.A.astype(float))
-        return SHARE * costs + slopes @ blur
+        rows = ROW_TERMS * abs(program.A.astype(float)) @ blur
+        return SHARE * costs + slopes @ blur + abs(self.truth.row_duals.astype(float)) @ rows
 
     def grade(self, result):
         if result.status not in CLAIMS:
