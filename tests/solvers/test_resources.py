@@ -7,6 +7,7 @@ import sys
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -135,11 +136,69 @@ def sparse_problems(n=20_000):
     yield bp.models.LeastSquares(crowded, np.append(q, 1), lb=0)
 
 
+@contextmanager
+def less_memory_than(entries):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < 8 * entries
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize("problem", list(sparse_problems()), ids=repr)
 def test_no_sparse_problem_is_made_dense(problem):
-    tracemalloc.start()
-    solver = bp.Solver(problem)
-    statuses = [solver.solve().status for _ in range(2)]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert statuses == ["optimal"] * 2 and peak < 0.02 * 8 * len(problem.lb) ** 2
+    with less_memory_than(0.02 * len(problem.lb) ** 2):
+        solver = bp.Solver(problem)
+        assert [solver.solve().status for _ in range(2)] == ["optimal"] * 2
+        solver.sensitivity()
+
+
+@pytest.mark.parametrize("split", [False, True])
+def test_a_sparse_absolute_fit_stays_sparse(split, groups=1500):
+    data = np.random.default_rng(0).normal(size=(groups, 3))
+    C, d, eye = (
+        sp.kron(sp.eye_array(groups), np.ones((3, 1))),
+        data.ravel(),
+        sp.eye_array(data.size),
+    )
+    costs = np.repeat([0, 1], [groups, (1 + split) * data.size])
+    if split:
+        rows = {"A": sp.hstack([C, eye, -eye]), "row_lb": d, "row_ub": d}
+    else:
+        rows = {"A": sp.block_array([[C, -eye], [-C, -eye]]), "row_ub": np.append(d, -d)}
+    with less_memory_than(data.size * groups / 2):
+        result = bp.solve_lp(costs, **rows, lb=np.where(costs, 0, -np.inf))
+    assert result.x[:groups] == pytest.approx(np.median(data, axis=1))
+
+
+def test_sparse_least_squares_without_full_rank_stay_sparse(n=2000):
+    bends = sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    twice = np.random.default_rng(0).normal(size=(2, n - 2))
+    with less_memory_than(n * n / 4):
+        result = bp.least_squares(sp.vstack([bends, bends]), twice.ravel())
+    assert result.status == "optimal"
+    assert bends @ result.x == pytest.approx(twice.mean(axis=0), abs=1e-6)
+
+
+def test_derivatives_of_least_squares_with_a_long_row_stay_sparse(n=3000):
+    C = sp.vstack([sp.eye_array(n), np.ones((1, n))])
+    with less_memory_than(n * n / 10):
+        found = bp.Solver(bp.models.LeastSquares(C, np.arange(n + 1))).sensitivity()
+        rates = found.forward(d=np.eye(1, n + 1, n)[0])
+    assert rates.x == pytest.approx(np.full(n, 1 / (n + 1)))  # by Sherman and Morrison's formula
+
+
+def test_newtons_method_in_the_duals_stays_sparse(n=3000):
+    pairs = sp.kron(sp.eye_array(n), np.ones((1, 2)), format="csr")
+    rows = {"A": pairs, "row_lb": 3, "row_ub": 3, "lb": 0}
+    with less_memory_than(n * n / 10):
+        result = bp.solve_qp(sp.eye_array(2 * n), [0, 1] * n, **rows, method="dual_newton")
+    assert result.x == pytest.approx([2, 1] * n)
+
+
+def test_a_contact_on_many_displacements_stays_sparse(n=3000):
+    B = sp.csr_array(np.ones((1, n)))
+    with less_memory_than(n * n / 10):
+        result = bp.solve_contact(sp.eye_array(n), -np.arange(n), B)
+    assert result.forces == pytest.approx([(n - 1) / 2])

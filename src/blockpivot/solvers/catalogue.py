@@ -293,8 +293,8 @@ NAMED = {
     **_group(
         _directly,
         (LINEAR, FIT),
-        l1_primal=partial(l1.l1_claims, carry_dual=False),
-        l1_primal_dual=partial(l1.l1_claims, carry_dual=True),
+        l1_primal=partial(l1.l1_claims, carry_dual=False, by_name=True),
+        l1_primal_dual=partial(l1.l1_claims, carry_dual=True, by_name=True),
     ),
     **_group(
         _directly,

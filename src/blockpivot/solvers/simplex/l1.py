@@ -2,23 +2,27 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lu_factor, lu_solve, qr
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_pair
 from blockpivot.solvers.halt import Halt, count_step
 from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.outcome import Outcome
 
+# The method is dense. Chosen by name, it takes a model of at most so many entries, zeros included.
 _LARGEST_DENSE = 5e7
+# `auto` gives it a sparse model only up to this size, beyond which general methods are faster.
+_ALWAYS_DENSE = 40_000
 _FIRST_BREAKPOINTS = 256
 
 
@@ -30,7 +34,7 @@ class Fit:
     equality splits r into two nonnegative variables.
     """
 
-    C: Vector
+    C: Matrix
     d: Vector
     over: Vector
     under: Vector
@@ -65,11 +69,13 @@ def find_fit(p: QP) -> Fit | None:
         if not (weights * [1, -1] > 0).all():
             return None
         over, under = (p.q[parts] / abs(weights)).T
-        return Fit(A[:, columns].toarray(), p.row_lb, over, under, columns, rows, parts, weights)
+        return Fit(
+            in_best_storage(A[:, columns]), p.row_lb, over, under, columns, rows, parts, weights
+        )
     if not ((per_row == 1).all() and (per_column == 2).all()):
         return None
     rows = np.argsort(slacks.indices, kind="stable").reshape(-1, 2)
-    weights, C = slacks.data[rows], A[:, columns].toarray()
+    weights, C = slacks.data[rows], in_best_storage(A[:, columns])
     limits, others = (
         np.where(weights > 0, a[rows], b[rows])
         for a, b in ((p.row_lb, p.row_ub), (p.row_ub, p.row_lb))
@@ -81,7 +87,7 @@ def find_fit(p: QP) -> Fit | None:
     )
     if not (np.isinf(others).all() and np.isfinite(d).all()):
         return None
-    if not (np.array_equal(first, -second) and np.array_equal(d[:, 0], -d[:, 1])):
+    if (first != -second).sum() or not np.array_equal(d[:, 0], -d[:, 1]):
         return None
     return Fit(
         first,
@@ -171,9 +177,15 @@ def _first_basis(C: Vector, d: Vector, start: Vector | None) -> np.ndarray:
     return np.array(qr(rows.T, mode="r", pivoting=True)[1][: C.shape[1]])
 
 
-def l1_claims(job: Job, carry_dual: bool = False) -> Iterator[Outcome]:
+def l1_claims(job: Job, carry_dual: bool = False, by_name: bool = False) -> Iterator[Outcome]:
     p = job.problem
-    if (fit := find_fit(p)) is None or not fit.C.any():
+    if (fit := find_fit(p)) is None:
+        return
+    if sp.issparse(fit.C):
+        if not by_name and np.prod(fit.C.shape) > _ALWAYS_DENSE:
+            return
+        fit = replace(fit, C=fit.C.toarray())
+    if not fit.C.any():
         return
     with suppress(Halt):
         model, duals = solve_fit(
