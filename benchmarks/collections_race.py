@@ -150,7 +150,11 @@ def main():
     for solver, (seconds, solved, exact, false) in tables.items():
         samples = np.where(solved, seconds, limit)[feasible], seconds[common]
         counts = solved[feasible].sum(), exact.sum(), solved[~feasible].sum(), false.sum()
-        times = (duration(geometric_mean(sample, shift)) for sample in samples for shift in SHIFTS)
+        times = (
+            duration(geometric_mean(sample, shift)) if len(sample) else ""
+            for sample in samples
+            for shift in SHIFTS
+        )
         row(solver, *map(int, counts), *times)
 
 

@@ -57,9 +57,9 @@ def production_plan(rng, size):
 def congested_flow(rng, size):
     side = 12 * size
     nodes = incidence(side)
-    flow, supply = cp.Variable(nodes.shape[1]), rng.uniform(-2, 2, side**2)
+    flow, supply = cp.Variable(nodes.shape[1]), nodes @ rng.uniform(-1, 1, nodes.shape[1])
     cost = rng.uniform(1, 3, flow.size) @ cp.abs(flow) + cp.sum_squares(flow)
-    return cost, [nodes @ flow == supply - supply.mean(), cp.abs(flow) <= 1.5]
+    return cost, [nodes @ flow == supply, cp.abs(flow) <= 1]
 
 
 def shipping(rng, size):

@@ -19,14 +19,15 @@ from functools import partial
 
 from harness import header, row
 
-from support import awkward
+from support import awkward, awkward_bilevel
 from support.stress import CLASSES
 
 GRADES = ("right", "undecided", "false", "hang", "crash")
 SEEDS_SHOWN = 12
 
 # Each family's check, and its share of the problems.
-AWKWARD = {name: (check, 10) for name, check in awkward.FAMILIES.items()}
+AWKWARD = {name: (check, 50) for name, check in awkward.FAMILIES.items()}
+AWKWARD |= {name: (check, 2) for name, check in awkward_bilevel.FAMILIES.items()}
 EVERY_FAMILY = AWKWARD | CLASSES
 
 
