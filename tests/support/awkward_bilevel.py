@@ -5,7 +5,6 @@ may see it from another origin or in other units; its answer is mapped back befo
 """
 
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import partial
 from math import inf
 
@@ -13,7 +12,7 @@ import numpy as np
 
 import blockpivot as bp
 from blockpivot.models import QP, Bilevel, Follower
-from support.exact_bilevel import exact_optimum, leaders_value
+from support import exact
 from support.stress import FALSE, LIMIT, grade
 
 FAR, HUGE = 1e5, 1e9
@@ -54,6 +53,60 @@ class Model:
         leader = level(self.P, self.q, weights[0], self.coupling, ~self.own)
         return Bilevel(leader, Follower(follower, self.own))
 
+    def value(self, x):
+        return exact.Program(self.P, self.q, 0 * self.ub, self.ub).value(exact.rational(x))
+
+    def optimum(self):
+        """Return the exact optimum, or inf, by enumerating the cases of the follower's conditions.
+
+        The unknowns are x and the multipliers of the follower's rows. They are followed by the
+        rows Ax and by the prices of the follower's variables, less their constant costs.
+        """
+        own, held, n = np.flatnonzero(self.own), np.flatnonzero(~self.coupling), len(self.q)
+        size, free = n + len(held), np.full(len(self.b) + len(own), inf)
+        A = np.vstack(
+            [np.pad(self.A, ((0, 0), (0, len(held)))), np.c_[self.Q, self.A[held].T][own]]
+        )
+        program = exact.Program(
+            np.pad(self.P, (0, len(held))), np.pad(self.q, (0, len(held))), np.zeros(size),
+            np.r_[self.ub, inf * np.ones(len(held))], A, -free, np.r_[self.b, free[len(self.b) :]],
+        )  # fmt: skip
+        b, c, ub = map(exact.rational, (self.b, self.c, self.ub))
+        # Each condition lists its cases, and each case the ranges that it imposes.
+        conditions = [
+            [[(n + k, 0, 0)], [(size + row, b[row], b[row])]] for k, row in enumerate(held)
+        ] + [
+            [
+                [(j, 0, 0), (price, -c[j], inf)],
+                [(price, -c[j], -c[j])],
+                [(j, ub[j], ub[j]), (price, -inf, -c[j])],
+            ]
+            for price, j in enumerate(own, size + len(self.b))
+        ]
+        best, waiting = inf, [(program.lower, program.upper)]
+        while waiting:
+            program.lower, program.upper = waiting.pop()
+            z = program.minimiser(program.P, program.q)[0]
+            if z is None or program.value(z) >= best:
+                continue
+            values = np.r_[z, program.A @ z]
+            for cases in conditions:
+                if not any(
+                    all(low <= values[k] <= high for k, low, high in case) for case in cases
+                ):
+                    waiting += [_narrowed(program.lower, program.upper, case) for case in cases]
+                    break
+            else:
+                best = program.value(z)
+        return best
+
+
+def _narrowed(lower, upper, ranges):
+    lower, upper = lower.copy(), upper.copy()
+    for k, low, high in ranges:
+        lower[k], upper[k] = max(lower[k], low), min(upper[k], high)
+    return lower, upper
+
 
 def drawn(rng, tracking=False, curved=False, size=None):
     """Return a model with a linear or `tracking` leader, and a linear or `curved` follower."""
@@ -86,23 +139,21 @@ def weight(rng):
 def verdict(model, method="auto", origin=0.0, unit=1.0, **scales):
     """Grade the answer to the model as seen from an origin and in some units."""
     result = bp.solve(model.problem(origin, unit, **scales), method=method, **LIMIT)
-    optimum = exact_optimum(model.problem())
+    optimum = model.optimum()
     if result.status == "infeasible":
         return grade(result, lambda: optimum == inf)
     if result.x is None or optimum == inf:
         return grade(result, lambda: False)
     x = result.x * unit - origin
-    value = leaders_value(model.problem().leader, x)
+    excess = float(model.value(x) - optimum)
     # x itself is rounded, which a large cost magnifies.
     rounding = 1e-15 * abs(model.q + model.P @ x) @ (abs(x) + abs(origin) * (x != 0))
-    allowed = ALLOWED + ALLOWED_SHARE * abs(optimum) + rounding
+    allowed = ALLOWED + ALLOWED_SHARE * abs(float(optimum)) + rounding
     gap = result.gap / scales.get("weights", [1])[0]
-    if gap < inf and value - Fraction(gap) > optimum + allowed:
+    if excess > gap + allowed:
         return FALSE
-    local = result.status == "locally_optimal"
-    return grade(
-        result, lambda: value >= optimum - allowed and (local or value <= optimum + allowed)
-    )
+    is_local = result.status == "locally_optimal"
+    return grade(result, lambda: excess >= -allowed and (is_local or excess <= allowed))
 
 
 def with_penalty(rng, model):

@@ -45,6 +45,7 @@ cdef class Settler(Arena):
     cdef double* zeros
     cdef double* unit_cost
     cdef double* multipliers
+    cdef double* sample
     cdef double* row_errors  # what each row may be off by, at the point
     cdef double* edge_errors  # the same along an edge
     cdef double* column_errors  # the same for the price of each basic variable
@@ -56,6 +57,7 @@ cdef class Settler(Arena):
         self.zeros, self.unit_cost = self.doubles(self.size), self.doubles(self.size)
         self.multipliers, self.row_errors = self.doubles(t.m), self.doubles(t.m)
         self.edge_errors, self.column_errors = self.doubles(t.m), self.doubles(t.m)
+        self.sample = self.doubles(t.m)
         memset(self.zeros, 0, self.size * sizeof(double))
         memset(self.unit_cost, 0, self.size * sizeof(double))
 
@@ -128,6 +130,7 @@ cdef class Settler(Arena):
         """
         cdef int i, j, p, attempt
         cdef double total, terms, term, excess, bound, distance
+        cdef bint sampled = False
         for attempt in range(CORRECTIONS + 1):
             self.largest = excess = 0
             for i in range(self.t.m):
@@ -155,7 +158,11 @@ cdef class Settler(Arena):
             bound = lower[j] if v[j] - lower[j] < upper[j] - v[j] else upper[j]
             distance = fabs(v[j] - bound)
             if 0 < distance <= DOUBTFUL * self.largest:
-                if self._is_lost_in_rows(j, distance, errors):
+                if not sampled:
+                    self._draw_errors(errors)
+                    self.t.factors.forward(self.sample, False)
+                    sampled = True
+                if distance <= fabs(self.sample[i]):
                     v[j] = bound
                 elif self.budget.expired():
                     return False
@@ -163,12 +170,11 @@ cdef class Settler(Arena):
                     v[j] = bound
         return True
 
-    cdef bint _is_lost_in_rows(self, int j, double change, const double* errors) noexcept nogil:
-        cdef int p
-        for p in range(self.t.columns.starts[j], self.t.columns.starts[j + 1]):
-            if change * fabs(self.t.columns.values[p]) > errors[self.t.columns.columns[p]]:
-                return False
-        return True
+    cdef void _draw_errors(self, const double* errors) noexcept nogil:
+        """One solve with errors of random sign explains most noise, and saves a solve for each."""
+        cdef int i
+        for i in range(self.t.m):
+            self.sample[i] = errors[i] if self.t.random() < 1.5 else -errors[i]
 
     cdef double _error_of_value(self, int position, const double* errors) noexcept nogil:
         memset(self.t.scratch, 0, self.t.m * sizeof(double))
@@ -186,6 +192,7 @@ cdef class Settler(Arena):
         """
         cdef int i, j, attempt
         cdef double terms, excess, size
+        cdef bint sampled = False
         for attempt in range(CORRECTIONS + 1):
             self.largest = excess = 0
             for i in range(self.t.m):
@@ -213,9 +220,15 @@ cdef class Settler(Arena):
             if size <= FLOOR * self.largest:
                 reduced[j] = 0
             elif size <= DOUBTFUL * self.largest and (thorough or self._room(j, reduced[j]) > 0):
-                if self.budget.expired():
+                if not sampled:
+                    self._draw_errors(self.column_errors)
+                    self.t.factors.backward(self.sample)
+                    sampled = True
+                if size <= fabs(self.t.price(j, self.sample)):
+                    reduced[j] = 0
+                elif self.budget.expired():
                     return False
-                if size <= self._error_of_price(j):
+                elif size <= self._error_of_price(j):
                     reduced[j] = 0
         return True
 
