@@ -121,6 +121,12 @@ def _run_columns(job: Job, method: Method) -> Result:
         if total.status == Status.OPTIMAL != one.status:
             total.status, total.message = one.status, f"Column {k}: {one.message}"
         total.method = one.method
+        if one.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            rest = left[left > k]
+            x[:, rest] = np.clip(0.0, problem.lb, problem.ub)[:, None]
+            misfit = problem.C @ x[:, rest] - problem.d[:, rest]
+            duals[:, rest], objective = problem.C.T @ misfit, objective + (misfit**2).sum() / 2
+            break
     total.x, total.objective, total.bound_duals = x, objective, duals
     total.row_duals = np.empty((0, shape[1]))
     total.iterations, total.solve_time = budget.iterations, budget.elapsed()

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from math import copysign, inf, isfinite
 from time import perf_counter
@@ -118,7 +119,9 @@ class ProblemSensitivity:
         left = settings.after(0, perf_counter() - began)
         result = series.solve_whole(at.program, left, cold=True)
         require_feasible(result, at.conflict)
-        self._arrays = found = Sensitivity(result, series.whole, True, at.auxiliary())
+        self._arrays = found = Sensitivity(
+            result, series.whole, True, at.auxiliary(), left.time_limit
+        )
         at.solved._solver_cache[NAME] = series
         self.degenerate, self.message = found.degenerate, found._explain(at.name)
         assert result.x is not None and result.row_duals is not None
@@ -215,18 +218,19 @@ def solution_path(
             entries = np.where(change, t, at.entries)
             at.check(path(t), entries, Settings.limits_only(options).tol, moved)
 
-    def read(t: float, point: Point) -> Values:
-        assert point.objective is not None
-        return at.values(point.x, point.row_duals, point.objective + constant + t * slope)
+    read = partial(_read_point, at, constant, slope)
+    return ModelPath(path, parameter.name(), read, partial(_entries_of, at), at.conflict)
 
-    def entries_of(variable: Any) -> Entries:
-        if not isinstance(variable, cp.Variable) or variable not in at.columns:
-            raise ValueError(f"{variable} is not a Variable of this problem")
-        return Entries(
-            lambda x: np.pad(x, ((0, 0), (1, 0)))[:, at.columns[variable]], variable.name()
-        )
 
-    return ModelPath(path, parameter.name(), read, entries_of, at.conflict)
+def _read_point(at: _Compiled, constant: float, slope: float, t: float, point: Point) -> Values:
+    assert point.objective is not None
+    return at.values(point.x, point.row_duals, point.objective + constant + t * slope)
+
+
+def _entries_of(at: _Compiled, variable: Any) -> Entries:
+    if not isinstance(variable, cp.Variable) or variable not in at.columns:
+        raise ValueError(f"{variable} is not a Variable of this problem")
+    return Entries(lambda x: np.pad(x, ((0, 0), (1, 0)))[:, at.columns[variable]], variable.name())
 
 
 def _shaped(given: Any, item: Any) -> Vector:

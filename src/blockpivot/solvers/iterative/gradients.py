@@ -80,6 +80,7 @@ class _Search:
 def projected_gradient(f: Smooth, x: Vector, eta: float = 0.1) -> Iterator[Vector]:
     """Search towards the projection of a gradient step of fixed length (Goldstein, 1964)."""
     search = _Search(f, x, 1)
+    # Watched: the caller counts each point.
     while True:
         yield search.toward(f.clip(search.x - eta * search.g))
 
@@ -90,6 +91,7 @@ def spectral_projected_gradient(f: Smooth, x: Vector) -> Iterator[Vector]:
     Departure: any positive curvature counts, since the thesis's threshold fires at all small steps.
     """
     search = _Search(f, x, 10)
+    # Watched: the caller counts each point.
     while True:
         yield search.toward(f.clip(search.x - search.spectral * search.g))
 
@@ -100,6 +102,7 @@ def preconditioned_projected_gradient(f: Smooth, x: Vector) -> Iterator[Vector]:
     That projection is an LCP, solved by block pivots. The other variables take gradient steps.
     """
     search = _Search(f, x, 1)
+    # Watched: the caller counts each point.
     while True:
         x, g, H = search.x, search.g, as_matrix("the Hessian", f.hessian(search.x))
         rho = 1 / (abs(H).sum(axis=1).max() or 1.0)

@@ -20,6 +20,7 @@ def jacobi(box: BoxQuadratic, x: Vector, omega: float = 0.0) -> Iterator[Vector]
     diagonal = box.M.diagonal()
     unit = 1 / np.sqrt(diagonal)
     omega = omega or min(1.0, 1.5 / (unit * (abs(box.M) @ unit)).max())
+    # Watched: `iterate` counts each point.
     while True:
         yield (x := box.clip(x - omega * box.gradient(x) / diagonal))
 
@@ -27,6 +28,7 @@ def jacobi(box: BoxQuadratic, x: Vector, omega: float = 0.0) -> Iterator[Vector]
 def sor(box: BoxQuadratic, x: Vector, omega: float = 1.5) -> Iterator[Vector]:
     """Projected over-relaxation (Cryer, 1971); omega = 1 is Gauss-Seidel."""
     system, x = BoxSystem(box.M, box.q, box.lb, box.ub), x.copy()
+    # Watched: `iterate` counts each point.
     while True:
         relax(system, x, omega)
         yield x
@@ -67,8 +69,10 @@ def oleary(box: BoxQuadratic, x: Vector, cut: bool = True) -> Iterator[Vector]:
     Departure: only the gradient stops it, not an unchanged set. Without `cut`, it is the heuristic
     of Yang and Tolle (1991), which projects full steps.
     """
+    # Watched: `iterate` counts each point.
     while True:
         face = met = ~box.held(x, box.gradient(x))
+        # Watched: `iterate` counts each point.
         while met.any():
             x, met = yield from _on_face(box, x, face, cut)
             face = face & ~met
@@ -78,6 +82,7 @@ def oleary(box: BoxQuadratic, x: Vector, cut: bool = True) -> Iterator[Vector]:
 def yang_tolle(box: BoxQuadratic, x: Vector) -> Iterator[Vector]:
     """The convergent form of Yang and Tolle (1991), with a stack of sets held on their bounds."""
     stack = [np.zeros(len(x), dtype=bool)]
+    # Watched: `iterate` counts each point.
     while True:
         w = box.gradient(x)
         fixed = stack[-1] | box.held(x, w)
@@ -111,6 +116,7 @@ def dembo_tulowitzki(box: BoxQuadratic, x: Vector, eta: float = 0.03) -> Iterato
     search compares with the projected step, which keeps it from stalling beside a bound.
     """
     direction, fixed_before, before, first = np.zeros(len(x)), np.zeros(len(x), bool), 0.0, 0.0
+    # Watched: `iterate` counts each point.
     while True:
         w, on_bounds = box.gradient(x), box.on_bounds(x)
         held = box.held(x, w)
@@ -129,8 +135,10 @@ def dembo_tulowitzki(box: BoxQuadratic, x: Vector, eta: float = 0.03) -> Iterato
 
 def more_toraldo(box: BoxQuadratic, x: Vector) -> Iterator[Vector]:
     """Gradient projection to find a face, conjugate gradients on it (Moré and Toraldo, 1991)."""
+    # Watched: `iterate` counts each point.
     while True:
         largest, settled = 0.0, False
+        # Watched: `iterate` counts each point.
         while not settled:
             w, on_bounds = box.gradient(x), box.on_bounds(x)
             g = w * ~box.held(x, w)

@@ -171,6 +171,7 @@ class _Follower:
             far = t + self._sign * share * reach
             back = _Follower(self._family, -self._sign, self._tol, self._budget, self._depth + 1)
             if back.run(far, t).status == Status.OPTIMAL:
+                # Bounded: each turn removes a corner.
                 while len(trace.corners) > 1 and trace.corners[-2] == t:
                     del trace.corners[-1], trace.states[-1]
                 for corner in reversed([*zip(back.trace.corners, back.trace.states, strict=True)]):

@@ -117,6 +117,7 @@ cdef class Tracer(Arena):
         cdef Motion motion = PIVOTED
         with nogil:
             self.sliding = False
+            # Watched: `_try_rates` counts each pivot.
             while motion == PIVOTED:
                 motion = self._try_rates()
         return motion

@@ -7,9 +7,11 @@ from libc.stdlib cimport qsort
 from libc.string cimport memcmp
 
 from blockpivot.models.simd cimport axpy, dot
+from blockpivot.solvers.budget cimport CHECKPOINT_FLOPS, checkpoint
 
 cdef enum:
     PATIENCE = 3
+    SLOWER = 20  # than blocked arithmetic, at worst
 
 
 cdef struct Column:
@@ -42,9 +44,11 @@ def pivot_columns(
     cdef char[::1] memory = np.empty(count * sizeof(Column), dtype=np.int8)
     cdef Column* pending = <Column*> &memory[0]
     cdef signed char* side
+    cdef double flops = 0
     with nogil:
         for c in range(count):
             pending[c] = Column(0, c, k + 1, 0)
+        # Watched: `checkpoint` follows at most a tenth of a second of arithmetic.
         while count and taken < rounds:
             taken += 1
             for c in range(count):
@@ -59,6 +63,11 @@ def pivot_columns(
                     size = _factor(k, &G[0, 0], side, &L[0, 0], &members[0])
                     for i in range(k):
                         factored[i] = side[i]
+                    flops += (<double> size) ** 3 / 3
+                flops += 4.0 * k * k
+                if SLOWER * flops > CHECKPOINT_FLOPS:
+                    flops = 0
+                    checkpoint()
                 _solve(
                     k, &G[0, 0], &B[pending[c].index, 0], &lower[0], &upper[0], side, &L[0, 0],
                     &members[0], size, &X[pending[c].index, 0], &flips[0],

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.deadline import until_over
 from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.pivoting.columns import pivot_columns
 
@@ -65,8 +66,12 @@ def factorize(A: Matrix, W: Vector, penalty: float, tol: float, budget: Budget) 
     H, ahead = np.ones((A.shape[1], rank)), W
     momentum, cap, value, misfit, residual = 0.5, 1.0, np.inf, squared, np.inf
     while residual > tol and not budget.spend():
-        H = best(ahead, transposed, H)[0]
-        following, gram, products = best(H, A, W)
+        with until_over(budget):
+            other = best(ahead, transposed, H)[0]
+            following, gram, products = best(other, A, W)
+        if budget.stopped:
+            break
+        H = other
         trial = float(
             squared
             + np.vdot(following, following @ gram - 2 * products)

@@ -75,6 +75,7 @@ def keller(p: Partition) -> None:
         p.require_new()
         r = int((pressed * abs(p.w)).argmax())
         sign, moved = -np.sign(p.w[r]), None
+        # Watched: every turn but the last counts a step.
         while moved != r:
             d, pivot = p.column(r)
             steps, to_zero = p.steps_to_bounds(sign * d), abs(p.w[r]) / pivot if pivot > 0 else inf

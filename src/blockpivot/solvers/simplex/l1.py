@@ -156,6 +156,7 @@ def solve_fit(
 def _passed(steps: Vector, jumps: Vector, need: float) -> np.ndarray:
     """Return the first breakpoints whose jumps add up to `need`, sorting no more than it takes."""
     count = _FIRST_BREAKPOINTS
+    # Bounded: `count` grows until it covers every step.
     while len(steps):
         order = (
             np.argpartition(steps, count)[:count] if count < len(steps) else np.arange(len(steps))

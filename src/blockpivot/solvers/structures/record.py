@@ -86,6 +86,7 @@ class Record:
             equations, x = Equations(equations.assembly, planes), np.append(x, flows)
             names, renamed = np.arange(len(self._saved), dtype=np.int32), list(self._renamed)
             for point in range(len(self._steps) - 1, 0, -1):
+                # Bounded: each turn takes a name off the list.
                 while renamed and renamed[-1][1] > point:
                     variable, _, names[variable] = renamed.pop()
                 entries = self._steps[point][0]
