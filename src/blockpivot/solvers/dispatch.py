@@ -121,8 +121,10 @@ def _run_columns(job: Job, method: Method) -> Result:
         if total.status == Status.OPTIMAL != one.status:
             total.status, total.message = one.status, f"Column {k}: {one.message}"
         total.method = one.method
-        if one.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+        if k < left[-1] and budget.is_over() and budget.stopped != Status.ITERATION_LIMIT:
             rest = left[left > k]
+            total.status = budget.stopped or Status.FAILED
+            total.message = f"The solve was stopped, and {len(rest)} columns were not begun."
             x[:, rest] = np.clip(0.0, problem.lb, problem.ub)[:, None]
             misfit = problem.C @ x[:, rest] - problem.d[:, rest]
             duals[:, rest], objective = problem.C.T @ misfit, objective + (misfit**2).sum() / 2
