@@ -69,6 +69,16 @@ def test_best_of_keeps_the_highest_maximum():
     assert min(values) < max(values) == approx(highest)
 
 
+def test_a_start_that_fails_is_reported_and_skipped():
+    x = cp.Variable()
+    x.sample_bounds = (-6, 3)
+    np.random.seed(0)  # noqa: NPY002
+    problem = cp.Problem(cp.Minimize(x**3 - 3 * x))
+    with pytest.warns(UserWarning, match="starts failed.*unbounded"):
+        assert problem.solve(nlp=True, solver="BLOCKPIVOT", best_of=12) == approx(-2)
+    assert np.isnan(problem.solver_stats.extra_stats["all_objs_from_best_of"]).any()
+
+
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_all_starts_share_the_time_limit():
     problem = wavy()

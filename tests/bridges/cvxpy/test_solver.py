@@ -216,3 +216,9 @@ def test_problems_in_different_threads_do_not_mix(assert_kkt):
         list(pool.map(lambda problem: problem.solve(solver="BLOCKPIVOT"), problems))
     for problem in problems:
         assert_kkt(problem)
+
+
+def test_the_warnings_of_cvxpy_still_point_at_the_caller():
+    with pytest.warns(UserWarning, match="inaccurate") as caught:
+        fit()[0].solve(solver="BLOCKPIVOT", max_iter=0)
+    assert caught[0].filename == __file__

@@ -98,10 +98,10 @@ def test_each_form_of_linear_constraint(constraint, point, dual, nlp):
         ({"integer": True}, lambda X: X >= 0, "variable X"),
         ({"boolean": [(0,), (1,)]}, lambda X: X >= 0, "variable X"),
         ({"NSD": True}, lambda X: X <= 1, "variable X"),
-        ({}, lambda X: cp.FiniteSet(X[0], [-10, 10]), "constraints[0] `FiniteSet"),
-        ({}, lambda X: cp.SOC(X[0, 0], X[1]), "constraints[0] `SOC"),
-        ({}, lambda X: cp.ExpCone(X[0, 0], 1, X[1, 1]), "constraints[0] `ExpCone"),
-        ({}, lambda X: X >> 0, "constraints[0]"),
+        ({}, lambda X: cp.FiniteSet(X[0], [-10, 10]), "`FiniteSet"),
+        ({}, lambda X: cp.SOC(X[0, 0], X[1]), "`SOC"),
+        ({}, lambda X: cp.ExpCone(X[0, 0], 1, X[1, 1]), "`ExpCone"),
+        ({}, lambda X: X >> 0, ">> 0`"),
     ],
 )
 def test_integers_and_cones_are_refused(attributes, constraint, named, nlp):

@@ -1,17 +1,18 @@
 """`problem.solve(nlp=True)`: solve a plain copy from each start, and load the best answer."""
 
+import warnings
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
-from cvxpy.error import ParameterError, SolverError
+from cvxpy.error import SolverError
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution, failure_solution
 
 from blockpivot.bridges.cvxpy.checks import allowance, check_values
-from blockpivot.bridges.cvxpy.evaluation import value_of
+from blockpivot.bridges.cvxpy.evaluation import dense
 from blockpivot.bridges.cvxpy.identity import NAME
 from blockpivot.bridges.cvxpy.naming import listing
 from blockpivot.bridges.cvxpy.plain_problem import PlainProblem
@@ -41,8 +42,6 @@ def solve_nonlinear(problem: Any, solve: Solve, keywords: dict[str, Any]) -> Any
     if starts is not None and not (isinstance(starts, Integral) and starts >= 1):
         raise ValueError(f"best_of must be a positive integer, not {starts!r}")
     settings = Settings.from_options({k: options[k] for k in ("tol", "time_limit") if k in options})
-    if unset := listing(each.name() for each in problem.parameters() if value_of(each) is None):
-        raise ParameterError(f"These Parameters have no value: {unset}.")
     require_continuous(problem)
     require_real(
         [*problem.variables(), *problem.parameters(), *problem.constants()], "with nlp=True"
@@ -62,7 +61,8 @@ def solve_nonlinear(problem: Any, solve: Solve, keywords: dict[str, Any]) -> Any
         tol = max(settings.tol, *answer.attr[keys.EXTRA_STATS]["residuals"].values())
         model = UserModel.of(problem, None)
         # The filter method measures a variable near zero as if it were 1.
-        check_values(model, answer.primal_vars, answer.opt_val, tol, allowance(tol))
+        values = {key: dense(value) for key, value in answer.primal_vars.items()}
+        check_values(model, values, answer.opt_val, tol, allowance(tol))
     problem.unpack(answer)
     problem._solver_stats = SolverStats.from_dict(answer.attr, NAME)
     return problem.value
@@ -104,6 +104,8 @@ def _best_of(
             stop = stop or budget.stopped
     if best is None:
         raise failure
+    if failed := np.isnan(values).sum():
+        warnings.warn(f"{failed} of {len(values)} starts failed. The last: {failure}", stacklevel=2)
     extra = best.attr[keys.EXTRA_STATS]
     extra["all_objs_from_best_of"] = plain.sense * np.array(values)
     if stop and best.status in keys.SOLUTION_PRESENT:

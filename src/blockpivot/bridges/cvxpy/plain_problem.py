@@ -21,6 +21,7 @@ from blockpivot.bridges.cvxpy.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checks import COMPARISONS
 from blockpivot.bridges.cvxpy.evaluation import Evaluation, dense, value_of
 from blockpivot.bridges.cvxpy.naming import name_constraint, quote
+from blockpivot.bridges.cvxpy.refusals import refuse_with_nlp
 from blockpivot.models.inputs import INFINITE_BOUND
 
 
@@ -66,9 +67,11 @@ class PlainVariable:
             start = np.select([below & above, below, above], [(lb + ub) / 2, lb + 1, ub - 1], 0.0)
         self.variable.save_value(np.asarray(np.clip(start, self.lb, self.ub)))
 
-    def in_full(self, packed: np.ndarray) -> np.ndarray:
+    def in_full(self, packed: np.ndarray) -> Any:
         if self._spread is None:
             return packed
+        if self.original.attributes["diag"]:
+            return sp.diags_array(packed)
         return (self._spread @ packed).reshape(self.original.shape, order="F")
 
     def _packed(self, full: Any, join: np.ufunc) -> np.ndarray:
@@ -123,10 +126,7 @@ class PlainProblem:
 
     def _comparison(self, constraint: Any, position: int) -> Any:
         if not isinstance(constraint, COMPARISONS):
-            raise cp.SolverError(
-                "With nlp=True, BLOCKPIVOT needs equalities and inequalities, unlike "
-                f"{name_constraint(constraint, position)}."
-            )
+            refuse_with_nlp(constraint)
         sides = [*map(self._copy, constraint.args), cp.Constant(0.0)][:2]
         low, high = sides[::-1] if isinstance(constraint, NonNeg) else sides
         equal, absent = isinstance(constraint, Equality | Zero), np.False_

@@ -1,7 +1,7 @@
 """Say which part of a model is beyond this solver. SolverError lets `solver_path` move on."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NoReturn
 
 from cvxpy import CallbackParam, Expression, Minimize, Problem
 from cvxpy.constraints import FiniteSet
@@ -54,6 +54,10 @@ def require_no_callbacks(problem: Any, moved: str) -> None:
         raise ValueError(
             f"the CallbackParam {found} may depend on {moved}; use a Parameter or an expression"
         )
+
+
+def refuse_with_nlp(constraint: Any) -> NoReturn:
+    raise SolverError(f"nlp=True needs equalities and inequalities, unlike {quote(constraint)}.")
 
 
 def _refuse(what: str, names: Iterable[str], advice: str = "") -> None:

@@ -5,8 +5,9 @@ from time import perf_counter
 from typing import Any
 
 import cvxpy.settings as keys
-from cvxpy import Problem
+from cvxpy import Constraint, Problem
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers import nlp_solving_chain
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_NLP, SOLVER_MAP_QP
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
 from cvxpy.utilities.solver_context import SolverInfo
@@ -122,21 +123,24 @@ def register() -> None:
 
 
 def _take_over_nonlinear_solves() -> None:
-    """See the user's own problem when `nlp=True` names this solver. Other solves are not touched.
+    """See the user's own problem when `nlp=True` names this solver.
 
     CVXPY shows a nonlinear solver only what is left after it has dropped some parts.
     """
-    solve = Problem._solve
+    solve = nlp_solving_chain.solve_nlp
 
     @wraps(solve)
-    def with_whole_problem(self: Any, solver: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        if keywords.get("nlp") and isinstance(solver, str) and solver.upper() == NAME:
-            return solve_nonlinear(
-                self, lambda plain, options: solve(plain, NAME, *arguments, **options), keywords
-            )
-        return solve(self, solver, *arguments, **keywords)
+    def with_whole_problem(problem: Any, solver: Any, *arguments: Any, **keywords: Any) -> Any:
+        if not (isinstance(solver, str) and solver.upper() == NAME):
+            return solve(problem, solver, *arguments, **keywords)
+        return solve_nonlinear(
+            problem, lambda plain, options: solve(plain, NAME, *arguments, **options), keywords
+        )
 
-    Problem._solve = with_whole_problem
+    nlp_solving_chain.solve_nlp = with_whole_problem
+    # A cone lacks this test, so CVXPY would end in an AttributeError before it asks any solver.
+    if not hasattr(Constraint, "is_dnlp"):
+        Constraint.is_dnlp = refusals.refuse_with_nlp
 
 
 def _decline_derived_bounds() -> None:
