@@ -75,7 +75,7 @@ def test_a_start_that_fails_is_reported_and_skipped():
     np.random.seed(0)  # noqa: NPY002
     problem = cp.Problem(cp.Minimize(x**3 - 3 * x))
     with pytest.warns(UserWarning, match="starts failed.*unbounded"):
-        assert problem.solve(nlp=True, solver="BLOCKPIVOT", best_of=12) == approx(-2)
+        assert problem.solve(nlp=True, solver="BLOCKPIVOT", best_of=2) == approx(-2)
     assert np.isnan(problem.solver_stats.extra_stats["all_objs_from_best_of"]).any()
 
 

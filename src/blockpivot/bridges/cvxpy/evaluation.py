@@ -92,10 +92,10 @@ class Evaluation:
 
     def _by_nudging(self, node: Any, values: list[Any], errors: list[Any]) -> tuple[Any, Any]:
         """Move each argument up, down and away from zero: an atom grows in one of these ways."""
-        value, total = node.numeric(values), 0.0
+        value, total = node.numeric(values), np.zeros(())
         for k, argument in enumerate(node.args):
             error = errors[k] + (0.0 if argument.is_constant() else self._absolute)
-            largest = 0.0
+            largest = np.zeros(())
             for step in error, -error, error * np.sign(values[k]):
                 moved = node.numeric([*values[:k], np.asarray(values[k] + step), *values[k + 1 :]])
                 # Rounding may have left the point just outside the atom's domain.

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import cvxpy.settings as keys
@@ -39,7 +38,7 @@ def solve_nonlinear(problem: Any, solve: Solve, keywords: dict[str, Any]) -> Any
     """`solve` is CVXPY's own route to the solver, for a problem and its keywords."""
     options = dict(keywords)
     starts = options.pop("best_of", None)
-    if starts is not None and not (isinstance(starts, Integral) and starts >= 1):
+    if starts is not None and not (isinstance(starts, int | np.integer) and starts >= 1):
         raise ValueError(f"best_of must be a positive integer, not {starts!r}")
     settings = Settings.from_options({k: options[k] for k in ("tol", "time_limit") if k in options})
     require_continuous(problem)
@@ -48,8 +47,13 @@ def solve_nonlinear(problem: Any, solve: Solve, keywords: dict[str, Any]) -> Any
     )
     plain = PlainProblem(problem)
     if crossed := listing(f"variable {each.original}" for each in plain.variables if each.crossed):
-        extra = {"status": Status.INFEASIBLE, "message": f"The bounds of {crossed} cross."}
-        extra |= {"method": "presolve", "residuals": {}}
+        message = f"The bounds of {crossed} cross."
+        extra = {
+            "status": Status.INFEASIBLE,
+            "message": message,
+            "method": "presolve",
+            "residuals": {},
+        }
         found = failure_solution(keys.INFEASIBLE, {keys.EXTRA_STATS: extra})
     elif starts is None:
         found = _run(plain, solve, options, at_random=False)
@@ -82,7 +86,8 @@ def _best_of(
     starts: int, plain: PlainProblem, solve: Solve, options: dict[str, Any], settings: Settings
 ) -> Solution:
     """Return the best of several runs. They share one time limit, and Ctrl-C ends them all."""
-    budget, values, stop = settings.budget(), [], None
+    values: list[float] = []
+    budget, stop = settings.budget(), None
     best, failure = None, SolverError()
     while len(values) < starts and stop is None:
         try:

@@ -129,7 +129,7 @@ class PlainProblem:
             refuse_with_nlp(constraint)
         sides = [*map(self._copy, constraint.args), cp.Constant(0.0)][:2]
         low, high = sides[::-1] if isinstance(constraint, NonNeg) else sides
-        equal, absent = isinstance(constraint, Equality | Zero), np.False_
+        equal, absent = isinstance(constraint, Equality | Zero), np.zeros((), dtype=bool)
         for side, outward in (low, -1), (high, 1):
             if isinstance(side, cp.Constant):
                 limit = outward * dense(side.value)
