@@ -121,7 +121,7 @@ def _run_columns(job: Job, method: Method) -> Result:
         if total.status == Status.OPTIMAL != one.status:
             total.status, total.message = one.status, f"Column {k}: {one.message}"
         total.method = one.method
-        if k < left[-1] and budget.is_over() and budget.stopped != Status.ITERATION_LIMIT:
+        if k < left[-1] and budget.is_over():
             rest = left[left > k]
             total.status = budget.stopped or Status.FAILED
             total.message = f"The solve was stopped, and {len(rest)} columns were not begun."
