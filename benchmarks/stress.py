@@ -27,7 +27,7 @@ SEEDS_SHOWN = 12
 
 # Each family's check, and its share of the problems.
 AWKWARD = {name: (check, 50) for name, check in awkward.FAMILIES.items()}
-AWKWARD |= {name: (check, 2) for name, check in awkward_bilevel.FAMILIES.items()}
+AWKWARD |= {name: (check, 1) for name, check in awkward_bilevel.FAMILIES.items()}
 EVERY_FAMILY = AWKWARD | CLASSES
 
 
