@@ -77,3 +77,14 @@ def least_stake(p: QP, x: Vector, units: Vector) -> float:
     distance, units = (distances / units)[real].min(initial=1.0), units[: len(x)]
     prices = abs(p.P @ x + p.q) * units + distance * p.P.diagonal() * units**2
     return float(distance * prices[prices > 0].min()) if (prices > 0).any() else 0.0
+
+
+def whole_stake(p: QP, x: Vector) -> float:
+    """Return the objective's terms, with each variable counted from its nearest other landmark.
+
+    The landmarks are zero and the variable's bounds, so that a far origin does not enter.
+    """
+    distances = abs(np.array([x, x - p.lb, p.ub - x]))
+    reach = np.where(distances > 0, distances, np.inf).min(axis=0)
+    reach[np.isinf(reach)] = 0
+    return float((abs(p.P @ x + p.q) + p.P.diagonal() * reach) @ reach)

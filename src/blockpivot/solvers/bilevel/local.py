@@ -21,8 +21,8 @@ from blockpivot.solvers.bilevel.penalties import penalised_piece, products, smal
 from blockpivot.solvers.bilevel.relaxation import TIGHT, OutOfBudget
 from blockpivot.solvers.bilevel.search import Search
 from blockpivot.solvers.bilevel.sequential_lcp import sequential_lcp
-from blockpivot.solvers.bilevel.vertices import extreme_point_descent
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.bilevel.vertices import extreme_point_descent, until_singular
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.settings import Settings
 
 PENALTIES = {"duality_gap_penalty": products, "exact_penalty": smaller_members}
@@ -89,7 +89,7 @@ def _first_point(problem: MPCC, search: Search, method: str) -> tuple[Vector | N
     if search.best is not None:
         x = search.best.values[: len(problem.program.q)]
         if method in ("extreme_point_descent", "hybrid_descent") and not search.budget.stopped:
-            with suppress(OutOfBudget):
+            with suppress(OutOfBudget, Abandoned), until_singular():
                 x, is_star = extreme_point_descent(problem, search.relaxation.units, x, search)
     return x, is_star
 

@@ -22,7 +22,7 @@ import scipy.sparse as sp
 from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices
 from blockpivot.models.inputs import Indices
 from blockpivot.solvers.bilevel.cuts import strengthened
-from blockpivot.solvers.bilevel.duality import least_stake
+from blockpivot.solvers.bilevel.duality import least_stake, whole_stake
 from blockpivot.solvers.bilevel.relaxation import TIGHT, OutOfBudget, Relaxation, Solved
 from blockpivot.solvers.budget import Budget
 
@@ -33,7 +33,7 @@ _RELIABLE = 2
 _PROBES = 4
 # Rounding excuses a node that looks better by at most this share of the least stake.
 _EXCUSED = 1e-5
-# A piece that rounding could make better by this share of the value is left undecided.
+# A piece that rounding could make better by this share of the whole stake is left undecided.
 _REAL_DOUBT = 1e-5
 
 
@@ -120,12 +120,19 @@ class Search:
         fall, noise = self.relaxation.fall(self.best, solved)
         fall, excused = fall + solved.doubt, min(noise, _EXCUSED * self._stake)
         # A relaxation can be split until it is clear. A piece cannot, so it must be taken as it is.
-        bearable = _REAL_DOUBT * max(self._stake, abs(self.value)) if is_piece else excused
+        bearable = max(self._bearable_noise(), excused) if is_piece else excused
         if fall + max(noise - bearable, 0) > self.allowance + excused:
             return False
         if fall > excused:
             self._conceded = min(self._conceded, self.value - fall)
         return True
+
+    def _bearable_noise(self) -> float:
+        if self.relaxation.is_linear or self.best is None:
+            return inf  # the simplex core's points are right to their last digits, noise or not
+        p = self.problem.program
+        whole = whole_stake(p, self.best.values[: len(p.q)])
+        return _REAL_DOUBT * max(whole, self._stake)
 
     def add_cuts(self) -> None:
         """Strengthen the relaxation, and start the tree again."""

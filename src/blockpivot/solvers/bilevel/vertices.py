@@ -3,12 +3,13 @@
 import heapq
 from collections import deque
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import inf, isnan
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import null_space, qr
+from scipy.linalg import LinAlgError, null_space, qr
 
 from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.inputs import Vector
@@ -53,7 +54,7 @@ class Polyhedron:
     def vertex_near(self, x: Vector, costs: Vector) -> Basis:
         """Keep the tight limits of a point, and move without raising the cost until at a vertex."""
         x = self._origin = x / self.units
-        while True:
+        for _ in range(2 * len(x) + 1):
             check_deadline()
             slacks = self._G @ x - self._h
             tight = np.flatnonzero(slacks <= TIGHT)
@@ -70,6 +71,7 @@ class Polyhedron:
             if self._blocking(slacks, direction)[0] == inf:
                 direction = -direction
             x = x + self._blocking(slacks, direction)[0] * direction
+        raise LinAlgError("rounding hides the vertex")
 
     def point(self, basis: Basis) -> Vector:
         rows = list(basis)
@@ -93,6 +95,14 @@ class Polyhedron:
         return least, falling[(steps - least) * rates[falling] <= TIGHT].tolist()
 
 
+@contextmanager
+def until_singular() -> Iterator[None]:
+    """End a walk at a basis that rounding has made singular. What it found is checked as usual."""
+    with suppress(LinAlgError):
+        yield
+
+
+@until_singular()
 def kth_best(search: Search) -> None:
     """Rank the relaxation's vertices until the follower accepts one (Bialas and Karwan, 1984).
 
@@ -123,6 +133,7 @@ def kth_best(search: Search) -> None:
         search.on_progress(False)
 
 
+@until_singular()
 def candler_townsley(search: Search) -> None:
     """Solve the leader's LP for each vertex of the follower's dual (Candler and Townsley, 1982).
 
@@ -165,10 +176,13 @@ def extreme_point_descent(
     polyhedron = Polyhedron(problem, units, slice(None), slice(None))
     first = polyhedron.vertex_near(x, p.P @ x + p.q)
     waiting, seen, is_star = [first], {first}, False
+    left = set()  # rounding can make a step back to one of these look like a descent
     while waiting:
         if search.budget.spend():
             raise OutOfBudget
         basis = waiting.pop()
+        if basis in left:
+            break
         x = polyhedron.point(basis)
         gradient = p.P @ x + p.q
         for edge in polyhedron.edges(basis):
@@ -184,6 +198,7 @@ def extreme_point_descent(
                 if length < inf and gradient @ d + length * (d @ (p.P @ d)) / 2 < 1e-6 * (
                     gradient @ d
                 ):
+                    left.add(basis)
                     waiting, seen, is_star = edge.ends[:1], set(edge.ends[:1]), False
                     break
                 is_star = True

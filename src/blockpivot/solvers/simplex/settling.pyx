@@ -8,7 +8,7 @@ by e_i, a few roundings of its terms, then z_k may be off by sum_i |inverse(B)_k
 
 import numpy as np
 
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, fma
 from libc.string cimport memset
 
 from blockpivot.models.memory cimport Arena, doubles_of
@@ -81,6 +81,7 @@ cdef class Settler(Arena):
         cdef bint moved
         self._rest_on_bounds()
         while pivots > 0:
+            self._correct_point()
             if not self._refine_values(self.t.x, self.t.lower, self.t.upper, self.row_errors):
                 return Verdict.STUCK
             chosen, suspect = self._most_outside(suspect), -1
@@ -120,6 +121,29 @@ cdef class Settler(Arena):
             if self.t.position[j] < 0:
                 self.t.x[j] = clip(self.t.x[j], self.t.lower[j], self.t.upper[j])
         return 0
+
+    cdef void _correct_point(self) noexcept nogil:
+        """Correct the point by residuals in twice the precision (Ogita, Rump and Oishi, 2005).
+
+        A big M times a far origin would otherwise leave its rounding in the row's other variables.
+        """
+        cdef int i, p
+        cdef double entry, value, term, total, before, part, lost
+        cdef double* x = self.t.x
+        for i in range(self.t.m):
+            total = lost = 0
+            for p in range(self.t.rows.starts[i], self.t.rows.starts[i + 1]):
+                entry, value = self.t.rows.values[p], x[self.t.rows.columns[p]]
+                if value != 0:
+                    # A compiler that fused this product into the sum would spoil both errors.
+                    term, before = fma(entry, value, 0), total
+                    total = before + term
+                    part = total - before
+                    lost += fma(entry, value, -term) + ((before - (total - part)) + (term - part))
+            self.t.scratch[i] = total + lost
+        self.t.factors.forward(self.t.scratch, False)
+        for i in range(self.t.m):
+            x[self.t.basic[i]] -= self.t.scratch[i]
 
     cdef bint _refine_values(
         self, double* v, const double* lower, const double* upper, double* errors
