@@ -1,22 +1,28 @@
 """Race on bilevel programs against SCIP with SOS1 sets and HiGHS with a big-M, one thread each.
 
-    python benchmarks/bilevel.py [filter] [--limit 60] [--sizes 10 20 30 60] [--memory]
+    python benchmarks/bilevel.py [filter] [--limit 10] [--sizes 10 20 30 60] [--memory]
 
-Both peers get our complementarity form. Each big-M is the largest value of its slack, by an LP,
-or a bound on the multipliers that is valid for the generator; random problems have no such bound,
-so HiGHS sits those out. A cell has the time at which the optimum was found, and that of the proof.
-For a random problem the optimum is the best that anyone found. `--memory` searches for ten minutes.
+Every leader is linear. A time is that of the whole call, until it returns with its proof. Ours
+includes writing the complementarity form and checking the answer. The peers are handed that form
+ready made, with its big-Ms, and keep their looser default tolerances for feasibility. All are asked
+for a relative gap of 1e-9, and graded by their value.
+
+Each big-M is the largest value of its slack, by an LP, or a bound on the multipliers that is valid
+for the generator; random problems have no such bound, so HiGHS sits those out. Their optimum is the
+best value that anyone proved. A miss counts as the time limit, in each ratio and in the mean.
+`--memory` searches for ten minutes.
 """
 
 import argparse
 import resource
 import time
+from collections import Counter
 
 import highspy
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
-from harness import duration, header, row
+from harness import LEAST_RUNS, REPEAT_SECONDS, Timing, duration, geometric_mean, header, row
 from scipy.optimize import Bounds, LinearConstraint, milp
 from threadpoolctl import threadpool_limits
 
@@ -26,12 +32,19 @@ from support.bilevel import random_linear
 
 # In the generator's own units some optimal multipliers are at most |2x - y| <= 6.
 LARGEST_DUAL = 10.0
+GAP = 1e-9
+GRADED_TO = 1e-5  # the peers' feasibility tolerances of 1e-6 move their values by about this
+
+
+# Each solver is prepared, and returns a call that gives the optimum if it proves one.
 
 
 def ours(problem, limit):
-    result = bp.solve(problem, time_limit=limit)
-    history = [] if result.x is None else [(result._found_after, result.objective)]
-    return history, result.solve_time if result.status == "optimal" else None
+    def call():
+        result = bp.solve(problem, tol=GAP, time_limit=limit)
+        return result.objective if result.status == "optimal" else None
+
+    return call
 
 
 def members(form):
@@ -48,6 +61,7 @@ def scip(problem, limit):
     p, (G, h) = form.program, members(form)
     model.hideOutput()
     model.setParam("limits/time", limit)
+    model.setParam("limits/gap", GAP)
 
     def finite(value):
         return value if np.isfinite(value) else None
@@ -69,9 +83,12 @@ def scip(problem, limit):
         slack = model.addVar()
         model.addCons(slack == body - limit)
         model.addConsSOS1([slack, x[dual]])
-    model.optimize()
-    history = [(model.getSolTime(each), model.getSolObjVal(each)) for each in model.getSols()]
-    return history, model.getSolvingTime() if model.getStatus() == "optimal" else None
+
+    def call():
+        model.optimize()
+        return model.getObjVal() if model.getStatus() in ("optimal", "gaplimit") else None
+
+    return call
 
 
 def highs(problem, limit):
@@ -93,7 +110,7 @@ def highs(problem, limit):
     switches = sp.diags_array(largest) @ sp.kron(sp.eye_array(count), [[-1], [1]])
     A = sp.block_array([[p.A, None], [G, switches]], format="csc")
 
-    lp, solver, history = highspy.HighsLp(), highspy.Highs(), []
+    lp, solver = highspy.HighsLp(), highspy.Highs()
     lp.num_row_, lp.num_col_ = A.shape
     lp.col_cost_ = np.pad(p.q, (0, count))
     lp.col_lower_, lp.col_upper_ = np.pad(p.lb, (0, count)), np.append(p.ub, np.ones(count))
@@ -105,18 +122,30 @@ def highs(problem, limit):
         "output_flag": False,
         "threads": 1,
         "time_limit": limit,
-        "mip_rel_gap": 1e-7,
+        "mip_rel_gap": GAP,
     }.items():
         solver.setOptionValue(name, value)
     solver.passModel(lp)
-    start = time.perf_counter()
-    solver.cbMipImprovingSolution += lambda event: history.append(
-        (time.perf_counter() - start, event.data_out.objective_function_value)
-    )
-    solver.run()
-    seconds = time.perf_counter() - start
-    proved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return history + [(seconds, solver.getObjectiveValue())] * proved, seconds if proved else None
+
+    def call():
+        solver.run()
+        proved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+        return solver.getObjectiveValue() if proved else None
+
+    return call
+
+
+SOLVERS = {"blockpivot": ours, "SCIP": scip, "HiGHS": highs}
+
+
+def timed(prepare, problem, limit):
+    """Return the best time of a fresh call, repeated while it is quick, and its answer."""
+    times = []
+    while not times or (len(times) < LEAST_RUNS and sum(times) < REPEAT_SECONDS):
+        call, start = prepare(problem, limit), time.perf_counter()
+        value = call()
+        times.append(time.perf_counter() - start)
+    return Timing(min(times), value)
 
 
 def problems(sizes):
@@ -126,52 +155,52 @@ def problems(sizes):
                 made = bp.models.generate_bilevel(
                     n, n, quadratic=follower == "quadratic", rotated=kind == "rotated", seed=n
                 )
-                yield f"{kind} {follower} {n}", made.problem, made.objective
+                yield (kind, follower, n), made.problem, made.objective
     for n in (10, 20, 25, 30):
         for seed in range(2):
-            yield f"random {n}, seed {seed}", random_linear(seed, n, n, n), None
+            yield (f"random, seed {seed}", "linear", n), random_linear(seed, n, n, n), None
 
 
 def race(wanted, limit, sizes, names):
-    solvers = {
-        name: solver
-        for name, solver in {"blockpivot": ours, "SCIP": scip, "HiGHS": highs}.items()
-        if name in names
-    }
-    header("Problem", *solvers)
-    totals = {name: np.zeros(2, dtype=int) for name in solvers}
-    for name, problem, optimum in problems(sizes):
-        if wanted not in name:
+    header("Problem", "Follower", "n = m", *SOLVERS, "Ratio to the faster peer")
+    solved, entered, ratios = Counter(), Counter(), []
+    for label, problem, optimum in problems(sizes):
+        if wanted not in " ".join(map(str, label)):
             continue
-        runs = {
-            who: solve(problem, limit)
-            for who, solve in solvers.items()
-            if optimum is not None or who != "HiGHS"
-        }
-        best = (
-            min((f for history, _ in runs.values() for _, f in history), default=0)
-            if optimum is None
-            else optimum
+        runners = [who for who in names if optimum is not None or who != "HiGHS"]
+        runs = {who: timed(SOLVERS[who], problem, limit) for who in runners}
+        if optimum is None:
+            optimum = min(
+                (run.answer for run in runs.values() if run.answer is not None), default=0
+            )
+        seconds, cells = {}, dict.fromkeys(SOLVERS, "")
+        for who, run in runs.items():
+            error = np.inf if run.answer is None else abs(run.answer - optimum)
+            is_right = error <= GRADED_TO * max(1, abs(optimum))
+            seconds[who] = min(run.seconds, limit) if is_right else limit
+            miss = "no proof" if run.answer is None else "wrong"
+            cells[who] = duration(run.seconds) if is_right else miss
+            solved[who] += is_right
+            entered[who] += 1
+        own, ratio = seconds.pop("blockpivot", None), ""
+        if own and seconds:
+            ratios.append(min(seconds.values()) / own)
+            ratio = f"{ratios[-1]:.3g}"
+        row(*label, *cells.values(), ratio)
+    row("Proved", "", "", *(f"{solved[who]} of {entered[who]}" for who in SOLVERS), "")
+    if ratios:
+        print(
+            f"\nGeometric mean of the {len(ratios)} ratios: {geometric_mean(ratios):.3g}, from "
+            f"{min(ratios):.3g} to {max(ratios):.3g}. We lose {sum(r < 1 for r in ratios)}."
         )
-        cells = []
-        for who, (history, proof) in runs.items():
-            found = min(
-                (t for t, f in history if abs(f - best) <= 1e-5 * max(1, abs(best))), default=None
-            )
-            totals[who] += found is not None, found is not None and proof is not None
-            cells.append(
-                ", ".join("no" if t is None else duration(max(t, 1e-6)) for t in (found, proof))
-            )
-        row(name, *cells, *[""] * (len(solvers) - len(cells)))
-    row("Found, proved", *(f"{found}, {proved}" for found, proved in totals.values()))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("filter", nargs="?", default="")
-    parser.add_argument("--limit", type=float, default=60.0)
+    parser.add_argument("--limit", type=float, default=10.0)
     parser.add_argument("--sizes", type=int, nargs="+", default=[10, 20, 30, 60])
-    parser.add_argument("--solvers", nargs="+", default=["blockpivot", "SCIP", "HiGHS"])
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--memory", action="store_true")
     arguments = parser.parse_args()
     with threadpool_limits(1):

@@ -34,7 +34,7 @@ class BilevelResult(Result):
     bound: float = -inf
     nodes: int = 0
     followers: tuple[Response, ...] = ()
-    _found_after: float = inf
+    _found_after: float = inf  # only so that the first release's pickles load
     _check: Callable[["BilevelResult"], bool] | None = None
 
     @property

@@ -65,7 +65,9 @@ def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relax
 
 def _cuts(relaxation: Relaxation, root: Solved) -> tuple[Vector, Vector]:
     p, units = relaxation.problem.program, relaxation.units
-    n, violated = len(p.q), np.flatnonzero(root.violations > _LEAST_VIOLATION)
+    # A far origin makes every scaled slack small, so each member is compared with its like.
+    usual = np.minimum(root.slacks.max(axis=0, initial=0), 1)
+    n, violated = len(p.q), np.flatnonzero((root.slacks > _LEAST_VIOLATION * usual).all(axis=1))
     violated = violated[np.argsort(-root.violations[violated])][: _MOST_ENTRIES // (2 * len(units))]
     pairs, slacks = relaxation.pairs[violated], root.slacks[violated]
     rates = relaxation.tableau_rows(pairs.index.ravel()).reshape(len(pairs), 2, len(units))

@@ -76,7 +76,7 @@ class Tangent:
         upper = np.where(upper - values <= self._near, 0, steps)
         cone = LP(gradient, A=J, row_lb=lower[n:], row_ub=upper[n:], lb=lower[:n], ub=upper[:n])
         search = Search(MPCC(cone, replace(pairs[both], limit=0 * pairs.limit[both])), 1e-9, budget)
-        enough = -least_share * (abs(gradient) @ units)
+        enough = -least_share * float(abs(gradient) @ units)
         search.cutoff = min(enough, -1e-300)
         search.run(enough=enough)
         if search.piece is None:

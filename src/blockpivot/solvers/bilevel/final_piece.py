@@ -15,6 +15,10 @@ from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.referee import judge
 
 SOLVED = Status.OPTIMAL, Status.LOCALLY_OPTIMAL
+_UNCONFIRMED = (
+    "The best point did not pass the check on its own piece, whose rows may be nearly dependent. "
+    "Try tighter bounds, or smaller big-M and penalty weights."
+)
 
 
 def checked(
@@ -38,9 +42,3 @@ def checked(
         result.x, result.objective = x, objective_at(piece, x)
         result.row_duals = result.bound_duals = result.certificate = None
     return result
-
-
-_UNCONFIRMED = (
-    "The best point did not pass the check on its own piece, whose rows may be nearly dependent. "
-    "Try tighter bounds, or smaller big-M and penalty weights."
-)

@@ -32,7 +32,6 @@ class Found:
     bound: float = -inf
     is_proved: bool = False
     nodes: int = 0
-    found_after: float = inf
     x: Vector | None = None
     row_duals: Vector | None = None
     """The optimum of the piece, if it has one."""
@@ -114,10 +113,10 @@ class GlobalSearch:
             return Found(bound=bound, nodes=nodes)
         piece, value = self._problem.pairs.open(), sum(search.value for search in searches)
         proved = value == -inf or all(search.is_finished for search in searches)
-        last = max(search.found_after for search in searches)
-        found = Found(piece, value, bound, proved, nodes, last)
+        found = Found(piece, value, bound, proved, nodes)
         x, y = np.zeros(len(self._problem.program.q)), np.zeros(len(self._problem.program.row_lb))
         for part, own in zip(self._parts, map(Found.of, searches), strict=True):
+            assert own.piece is not None
             piece[part.pairs] = own.piece
             if value > -inf:
                 x[part.columns], y[part.rows] = own.x, own.row_duals

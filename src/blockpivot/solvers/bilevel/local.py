@@ -28,8 +28,8 @@ from blockpivot.solvers.settings import Settings
 PENALTIES = {"duality_gap_penalty": products, "exact_penalty": smaller_members}
 DESCENTS = ("extreme_point_descent", "steepest_descent", "hybrid_descent")
 _STAR = "No neighbouring vertex is better, but this is no local minimum. Try 'hybrid_descent'."
-# A change below this, in scaled units, refines a point. A larger one finds another.
-_SAME_POINT = 1e-6
+# A change below this share refines a point. A larger one finds another.
+_SAME_POINT = 1e-7
 
 
 def solve_locally(
@@ -63,7 +63,6 @@ def solve_locally(
         found, last = _descend_convex(problem, search, piece, settings.tol)
     else:
         found, last = _descend_nonconvex(problem, piece, x, units[: len(x)], settings, budget)
-    found.found_after = budget.elapsed()
     if method != "hybrid_descent" and last and last.x is not None:
         fall, rounding = search.relaxation.duality.fall(p, x, last.x)
         if fall > rounding and _has_moved(x, last.x, units[: len(x)]):
@@ -72,7 +71,7 @@ def solve_locally(
 
 
 def _has_moved(start: Vector, end: Vector, units: Vector) -> bool:
-    return bool((abs(end - start) > _SAME_POINT * units).any())
+    return bool((abs(end - start) > _SAME_POINT * (abs(start) + np.minimum(units, 1))).any())
 
 
 def _first_point(problem: MPCC, search: Search, method: str) -> tuple[Vector | None, bool]:

@@ -100,9 +100,9 @@ def conclude(found: Found, last: Result | None, budget: Budget, method: str) -> 
         status=status, message=own or _MESSAGES[status], x=None, objective=None, row_duals=None,
         bound_duals=None, certificate=None, residuals={}, method=found.method or method,
         iterations=budget.iterations, solve_time=budget.elapsed(), _problem=None, _tol=0.0,
-        bound=found.bound, nodes=budget.iterations, _found_after=found.found_after,
+        bound=found.bound, nodes=budget.iterations,
     )  # fmt: skip
-    if found.method and found.method != method:
+    if last and found.method and found.method != method:
         result.message += f" Method {method!r} stopped short of this; {found.method!r} finished."
     if last is not None and last.x is not None and status != Status.LOCALLY_INFEASIBLE:
         result.x, result.objective, result.residuals = last.x, last.objective, last.residuals

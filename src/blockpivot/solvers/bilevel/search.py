@@ -34,7 +34,7 @@ _PROBES = 4
 # Rounding excuses a node that looks better by at most this share of the least stake.
 _EXCUSED = 1e-5
 # A piece that rounding could make better by this share of the whole stake is left undecided.
-_REAL_DOUBT = 1e-5
+_REAL_DOUBT = 1e-6
 
 
 @dataclass(order=True, slots=True)
@@ -57,7 +57,6 @@ class Search:
         """No node with a bound of `cutoff` or more is of interest."""
         self.piece: Choices | None = None
         self.best: Solved | None = None
-        self.found_after = inf
         self.on_progress: Callable[[bool], None] = lambda improved: None
         self._numbers = count()
         self._queue: list[_Node] = []
@@ -101,7 +100,6 @@ class Search:
             p = self.problem.program
             self._stake = least_stake(p, solved.values[: len(p.q)], self.relaxation.units)
             self.cutoff = solved.value + solved.rounding
-            self.found_after = self.budget.elapsed()
             self.on_progress(True)
         return solved
 
@@ -147,13 +145,13 @@ class Search:
 
     def confirm(self) -> None:
         """Check another method's proof. A better point refutes it, and is not put to its credit."""
-        own = self.value, self.cutoff, self.piece, self.best, self.found_after
+        own = self.value, self.cutoff, self.piece, self.best
         try:
             self.run(until_improved=True)
         finally:
-            if self.best is not own[3]:
+            if self.best is not own[-1]:
                 self._unsettled = min(self._unsettled, self.bound)
-                self.value, self.cutoff, self.piece, self.best, self.found_after = own
+                self.value, self.cutoff, self.piece, self.best = own
 
     def raise_bound(self, bound: float) -> None:
         """Take note of a bound on all pieces, proved by other means."""
