@@ -5,6 +5,7 @@ from blockpivot.models.system cimport BoxSystem
 
 cpdef Py_ssize_t crossed_bound(lb, ub) except -2
 cpdef tuple measure(BoxSystem system, point, double tol)
+cdef tuple verdict(BoxSystem system, const double* x, const double* w, double* terms, double tol)
 cdef double worst_violation(
     BoxSystem system, const double* x, const double* w, const double* terms
 ) noexcept nogil

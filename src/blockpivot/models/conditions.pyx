@@ -36,32 +36,37 @@ cpdef Py_ssize_t crossed_bound(lb, ub) except -2:
 
 
 cpdef tuple measure(BoxSystem system, point, double tol):
-    """Return whether the point solves the system to `tol`, its residuals, and its duals.
+    """Return whether the point solves a system within `tol` of this one, its residuals and duals.
 
+    That is enough for a method to offer the point; `assess_box` decides whether it is accepted.
     The duals are w; at a solution, without the rounding that no bound accounts for.
     """
-    cdef int i, n = system.n
-    cdef const double* x = doubles_of(point)
-    cdef double* terms = system.doubles(3 * <size_t> n)
-    cdef double primal = 0, dual, gap
-    duals = new_vector(n)
-    cdef double* w = doubles_of(duals)
+    cdef double* w = system.doubles(2 * <size_t> system.n)
+    system.evaluate(doubles_of(point), w, w + system.n, True)
+    checked = verdict(system, doubles_of(point), w, w + system.n, tol)
+    system.release(w)
+    return checked
 
-    system.evaluate(x, w, terms, True)
+
+cdef tuple verdict(BoxSystem system, const double* x, const double* w, double* terms, double tol):
+    """As `measure`, given w and its terms. It overwrites `terms`."""
+    cdef int i, n = system.n
+    cdef double* scratch = system.doubles(2 * <size_t> n)
+    cdef double primal = 0, dual, gap
     for i in range(n):
         if x[i] < system.lower[i]:
             primal = max(primal, _relative_distance(x[i], system.lower[i]))
         elif x[i] > system.upper[i]:
             primal = max(primal, _relative_distance(x[i], system.upper[i]))
     dual = worst_violation(system, x, w, terms)
-    gap = _gap(system, x, w, terms, terms + n, terms + 2 * <size_t> n)
-    system.release(terms)
+    gap = _gap(system, x, w, terms, scratch, scratch + n)
+    system.release(scratch)
 
     cdef bint solved = primal == 0 and dual <= tol and gap <= sqrt(tol)
-    if solved:
-        for i in range(n):
-            if violation(x[i], w[i], system.lower[i], system.upper[i]) > 0:
-                w[i] = 0
+    duals = new_vector(n)
+    cdef double* z = doubles_of(duals)
+    for i in range(n):
+        z[i] = 0 if solved and violation(x[i], w[i], system.lower[i], system.upper[i]) else w[i]
     return solved, {"primal": primal, "dual": dual, "gap": gap}, duals
 
 

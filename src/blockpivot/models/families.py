@@ -10,14 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Vector, as_matrix
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.row_system import RowSystem
 from blockpivot.models.verification import (
-    is_solution,
     objective_at,
     proves_infeasible,
     proves_unbounded,
+    system_of,
 )
 
 
@@ -45,7 +46,7 @@ class ParametricLCP:
         return LCP(self._matrix, np.append(p.q, 0), lb=np.append(lb, t), ub=np.append(p.ub, t))
 
     def is_solved(self, t: float, state: Vector, before: Vector | None, tol: float) -> bool:
-        return is_solution(self.at(t, before), np.append(state, t), tol)
+        return measure(system_of(self.at(t, before)), np.append(state, t), tol)[0]
 
     def has_no_solution(self, t: float, proof: Vector, before: Vector | None = None) -> bool:
         return proves_infeasible(self.at(t, before), np.append(proof, 0))

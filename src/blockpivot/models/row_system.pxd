@@ -1,5 +1,5 @@
 from blockpivot.models.memory cimport Arena
-from blockpivot.models.system cimport Rows
+from blockpivot.models.system cimport Rows, clip
 
 
 cdef class RowSystem(Arena):
@@ -22,3 +22,11 @@ cdef class RowSystem(Arena):
     cdef double primal_error(self, const double* x, const double* y) except -1
     cdef tuple verdict(self, const double* x, const double* y, double tol)
     cdef (double, double) _gap(self, const double* x, const double* y) noexcept nogil
+
+
+cdef object sized_vector(value, Py_ssize_t length)
+
+
+cdef inline double row_target(double value, double dual, double lower, double upper) noexcept nogil:
+    """Return where a row should be: on the limit that its dual prices, or else within both."""
+    return lower if dual > 0 else upper if dual < 0 else clip(value, lower, upper)

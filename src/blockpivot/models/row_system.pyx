@@ -12,6 +12,7 @@ from blockpivot.models.memory cimport doubles_of, new_vector
 from blockpivot.models.scans cimport in_kernel_layout
 from blockpivot.models.system cimport add_row, clip, read_rows, row_product
 
+from blockpivot.models import tolerances
 from blockpivot.models.rows import natural_sizes
 
 cnp.import_array()
@@ -19,11 +20,11 @@ cnp.import_array()
 # Computed models hold limits such as 4e-16 where zero is meant, which can make them infeasible in
 # exact arithmetic. A row counts as empty if all its terms are below both of these: an absolute
 # size, and a share of the size that its neighbours suggest.
-cdef double FAINT = 1e-10
+cdef double FAINT = tolerances.FAINT
 cdef double DUST = 1e-12
 
 
-cdef object _vector(value, Py_ssize_t length):
+cdef object sized_vector(value, Py_ssize_t length):
     vector = cnp.PyArray_FROM_OTF(value, cnp.NPY_DOUBLE, cnp.NPY_ARRAY_IN_ARRAY)
     if cnp.PyArray_SIZE(<cnp.ndarray> vector) != length:
         raise ValueError(f"expected {length} entries, but got the shape {vector.shape}")
@@ -71,19 +72,22 @@ cdef class RowSystem(Arena):
 
     def at(self, x, y):
         """Return Px + q - A'y followed by Ax, and the size of their terms."""
-        x, y = _vector(x, self.n), _vector(y, self.m)
+        x, y = sized_vector(x, self.n), sized_vector(y, self.m)
         self.evaluate(doubles_of(x), doubles_of(y))
         return _copy(self.sums, self.n + self.m), _copy(self.terms, self.n + self.m)
 
     def infeasibility(self, x):
         """Return the worst relative violation of a limit."""
-        x = _vector(x, self.n)
+        x = sized_vector(x, self.n)
         self._multiply(doubles_of(x))
         return self.primal_error(doubles_of(x), NULL)
 
     def measure(self, x, y, double tol):
-        """Return whether (x, y) meets the first-order conditions, its residuals and bound duals."""
-        x, y = _vector(x, self.n), _vector(y, self.m)
+        """Return whether (x, y) solves a QP within `tol` of this, its residuals and bound duals.
+
+        That is enough for a method to offer it; `assess_rows` decides whether it is accepted.
+        """
+        x, y = sized_vector(x, self.n), sized_vector(y, self.m)
         self.evaluate(doubles_of(x), doubles_of(y))
         return self.verdict(doubles_of(x), doubles_of(y), tol)
 
@@ -123,7 +127,7 @@ cdef class RowSystem(Arena):
             worst = _worse(worst, x[k] - target, fabs(x[k]) + fabs(target))
         for i in range(self.m):
             k = n + i
-            target = _target(self.sums[k], y[i] if y else 0, self.lower[k], self.upper[k])
+            target = row_target(self.sums[k], y[i] if y else 0, self.lower[k], self.upper[k])
             terms = self.terms[k] + fabs(target)
             if terms <= FAINT:
                 among_faint = _worse(among_faint, self.sums[k] - target, terms)
@@ -135,7 +139,7 @@ cdef class RowSystem(Arena):
         cdef double[::1] misses = np.empty(self.m), sizes = np.empty(self.m)
         for i in range(self.m):
             k = n + i
-            target = _target(self.sums[k], y[i] if y else 0, self.lower[k], self.upper[k])
+            target = row_target(self.sums[k], y[i] if y else 0, self.lower[k], self.upper[k])
             misses[i], sizes[i] = self.sums[k] - target, self.terms[k] + fabs(target)
         faint = np.asarray(sizes) <= FAINT
         cdef double[::1] natural = natural_sizes(self.problem.A, np.asarray(sizes), faint)
@@ -197,11 +201,7 @@ cdef class RowSystem(Arena):
         return fabs(gap) / drive, DBL_EPSILON * (sqrt(by_values) + sqrt(by_duals)) / drive
 
 
-cdef inline double _target(double value, double dual, double lower, double upper) noexcept nogil:
-    return lower if dual > 0 else upper if dual < 0 else clip(value, lower, upper)
-
-
 cdef inline int _fill(double* target, value, Py_ssize_t length) except -1:
-    vector = _vector(value, length)
+    vector = sized_vector(value, length)
     memcpy(target, doubles_of(vector), length * sizeof(double))
     return 0

@@ -8,12 +8,19 @@ from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.tolerances import ROUNDING, ROW_ROUNDING
 
 # A certificate may miss by rounding only, whatever `tol` is.
 CERTIFICATE_TOLERANCE = 1e-11
+# A certificate's decisive sum convinces if it clears this share of its terms. One that is exact
+# elsewhere needs less: this many times its flaws, so that it holds that far beyond the data's size.
+CLEAR_MARGIN = 10 * CERTIFICATE_TOLERANCE
+_FLAW_MARGIN = 1e4
 # Below this, terms have lost digits, so that a ratio to them means nothing.
 UNDERFLOW = 1e-280
 _NEIGHBOURHOOD = 20
+# Duals that cancel to this degree magnify an error in the limits a million times.
+_CANCELLING_DUALS = 1e6
 
 
 def natural_sizes(A: Matrix, terms: Vector, faint: NDArray[np.bool_]) -> Vector:
@@ -36,7 +43,7 @@ def natural_sizes(A: Matrix, terms: Vector, faint: NDArray[np.bool_]) -> Vector:
     return natural
 
 
-def proves_rows_infeasible(problem: QP, y: Vector) -> bool:
+def proves_rows_infeasible(problem: QP, y: Vector, least_margin: float = ROW_ROUNDING) -> bool:
     """Tell whether y'Ax stays, all over the box, below what the row limits ask of it (Farkas)."""
     if np.shape(y) != problem.row_lb.shape or not np.isfinite(y).all():
         return False
@@ -44,7 +51,15 @@ def proves_rows_infeasible(problem: QP, y: Vector) -> bool:
     if not np.isfinite(limits).all():
         return False
     slope, terms = product_with_terms(problem.A.T, y)
-    return stays_negative(slope, terms, -(y @ limits), abs(y) @ abs(limits), problem.lb, problem.ub)
+    asked, asked_terms = y @ limits, abs(y) @ abs(limits)
+    return stays_negative(slope, terms, -asked, asked_terms, problem.lb, problem.ub, least_margin)
+
+
+def rows_nearly_dependent(problem: QP, x: Vector, y: Vector) -> bool:
+    """Tell whether the duals are far larger than the gradient that they balance, and so cancel."""
+    balance, terms = product_with_terms(problem.A.T, y)
+    gradient = abs(balance) + abs(problem.P @ x + problem.q)
+    return bool(terms @ abs(x) > _CANCELLING_DUALS * (gradient @ abs(x)) > 0)
 
 
 def bound_multipliers(A: Matrix, y: Vector) -> Vector:
@@ -54,21 +69,33 @@ def bound_multipliers(A: Matrix, y: Vector) -> Vector:
 
 
 def stays_negative(
-    slope: Vector, terms: Vector, constant: Any, constant_terms: Any, lb: Vector, ub: Vector
+    slope: Vector,
+    terms: Vector,
+    constant: Any,
+    constant_terms: Any,
+    lb: Vector,
+    ub: Vector,
+    least_margin: float,
 ) -> bool:
     """Tell whether slope'x + constant is negative, beyond rounding, all over a box."""
-    best = np.where(slope > 0, ub, lb)
-    # A slope within rounding of zero leads to no infinite bound; measure it nearest the origin.
-    flat = (abs(slope) <= CERTIFICATE_TOLERANCE * terms) & (np.isinf(best) | (slope == 0))
-    best = np.where(flat, np.clip(0.0, lb, ub), best)
+    best, nearest = np.where(slope > 0, ub, lb), np.clip(0.0, lb, ub)
+    # A slope that is only the certificate's own rounding leads to no bound, however far that is.
+    flat = abs(slope) <= np.where(np.isinf(best), CERTIFICATE_TOLERANCE, ROUNDING) * terms
+    best = np.where(flat, nearest, best)
     if not np.isfinite(best).all():
         return False
-    return is_negative(constant + slope @ best, constant_terms + terms @ abs(best))
+    margin = margin_for(worst_ratio(slope[flat], terms[flat]), least_margin)
+    return is_negative(constant + slope @ best, constant_terms + terms @ abs(best), margin)
 
 
-def is_negative(total: Any, terms: Any) -> bool:
+def margin_for(flaw: float, least: float) -> float:
+    """Return the margin that a certificate needs, if its zeros are off by a relative `flaw`."""
+    return min(least + _FLAW_MARGIN * flaw, CLEAR_MARGIN)
+
+
+def is_negative(total: Any, terms: Any, margin: float = CLEAR_MARGIN) -> bool:
     """Tell whether a sum is negative by more than the error allowed in a certificate."""
-    return bool(total < -10 * CERTIFICATE_TOLERANCE * terms)
+    return bool(total < -margin * terms)
 
 
 def product_with_terms(matrix: Matrix, vector: Vector) -> tuple[Vector, Vector]:

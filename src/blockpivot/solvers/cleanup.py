@@ -11,9 +11,10 @@ import numpy as np
 
 from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.models.problems import LCP, QP
+from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.row_system import RowSystem
-from blockpivot.models.verification import proves_infeasible, proves_unbounded, system_of
+from blockpivot.models.tolerances import ROW_ROUNDING
+from blockpivot.models.verification import has_rows, proves_infeasible, proves_unbounded, system_of
 
 _DUST_LEVELS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7)
 
@@ -41,6 +42,20 @@ def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, V
             if conditions.measure(point, duals, tol)[0]:
                 return point, duals
     return None
+
+
+def dust_free_points(problem: Problem, x: Vector, y: Vector) -> Iterator[tuple[Vector, Vector]]:
+    """Yield copies of a point and its row duals with ever more of their dust removed."""
+    if has_rows(problem):
+        if cleaned := clean_pair(problem, x, y, ROW_ROUNDING):
+            yield cleaned
+        return
+    if isinstance(problem, LeastSquares):
+        units: tuple[Vector, ...] = (_sizes(problem.C, 0),)
+    else:
+        units = _units(problem.M if isinstance(problem, LCP) else problem.P)
+    for candidate in _candidates(x, _anchor(problem, x), *units):
+        yield candidate, y
 
 
 def clean_farkas(problem: QP, y: Vector) -> Vector | None:
@@ -89,7 +104,7 @@ def _bent_downwards(problem: QP, ray: Vector) -> Vector | None:
     return tilted if proves_unbounded(problem, tilted) else None
 
 
-def _anchor(problem: LCP | QP, x: Vector) -> Vector:
+def _anchor(problem: Problem, x: Vector) -> Vector:
     """Return whichever of zero and the two bounds is nearest to each entry."""
     anchor = np.clip(0.0, problem.lb, problem.ub)
     for bound in (problem.lb, problem.ub):

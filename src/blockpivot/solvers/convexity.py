@@ -28,6 +28,10 @@ class Convexity:
     def is_proved(self) -> bool:
         return bool(self._known)
 
+    def assume(self) -> None:
+        """Take it as proved by other means."""
+        self._known = True
+
     def holds(self, block: FreeBlock | None = None) -> bool:
         if self._known is None:
             p = self._problem

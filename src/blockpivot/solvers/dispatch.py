@@ -12,6 +12,7 @@ from blockpivot.models.problems import LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification import crossed_limits, has_rows
+from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.catalogue import NAMED, checked_parameters, credit
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
@@ -20,13 +21,18 @@ from blockpivot.solvers.nonconvex import improved
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.pivoting.least_squares import Design
 from blockpivot.solvers.referee import judge, without_point
+from blockpivot.solvers.rounded_limits import forgiving_rounding
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.traits import Traits
 
 
-def run(problem: Problem, settings: Settings) -> Result:
-    """Solve a problem and return a verified result."""
-    budget = settings.budget()
+def run(problem: Problem, settings: Settings, budget: Budget | None = None) -> Result:
+    """Solve a problem and return a verified result. A `budget` replaces the settings' limits."""
+    budget = budget or settings.budget()
+    return forgiving_rounding(problem, lambda each: _run_as_given(each, settings, budget))
+
+
+def _run_as_given(problem: Problem, settings: Settings, budget: Budget) -> Result:
     job = Job(problem, settings.tol, budget, Convexity(problem, settings.convex))
     if settings.warm_start is not None:
         job.start = _starting_point(problem, settings.warm_start)
@@ -46,7 +52,8 @@ def run(problem: Problem, settings: Settings) -> Result:
         result = _run_columns(job, method)
     else:
         is_auto = method is METHODS["auto"]
-        result = judge(job, workspace.claims if workspace and is_auto else method.claims)
+        claims = workspace.claims if workspace and is_auto else method.claims
+        result = judge(job, claims, method.claims)
         if is_auto and result.status == Status.LOCALLY_OPTIMAL:
             result = improved(result, job, settings)
     credit(result, settings.method)
@@ -113,7 +120,8 @@ def _run_columns(job: Job, method: Method) -> Result:
         total.residuals = {"primal": 0.0, "dual": error, "gap": 0.0}
     for k in left:
         guess = None if start is None else np.ascontiguousarray(start[:, k])
-        one = judge(replace(job, problem=problem._column(k), start=guess), method.claims)
+        column = replace(job, problem=problem._column(k), start=guess)
+        one = judge(column, method.claims, method.claims)
         x[:, k], duals[:, k] = one.x, one.bound_duals
         objective += np.nan if one.objective is None else one.objective
         for name, value in one.residuals.items():

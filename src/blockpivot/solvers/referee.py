@@ -1,32 +1,51 @@
 """Check the claims of a method on the user's problem."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 
 import numpy as np
 
+from blockpivot.models.assessment import Standing
 from blockpivot.models.cases import proves_by_cases
-from blockpivot.models.conditions import measure
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
-from blockpivot.models.row_system import RowSystem
+from blockpivot.models.rows import CLEAR_MARGIN, proves_rows_infeasible, rows_nearly_dependent
 from blockpivot.models.status import Status
+from blockpivot.models.tolerances import ROUNDING
 from blockpivot.models.verification import (
+    Checker,
     has_rows,
     objective_at,
     proves_infeasible,
     proves_unbounded,
-    system_of,
+    row_duals_or_zero,
 )
-from blockpivot.solvers.budget import Abandoned, in_progress
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.budget import Abandoned
+from blockpivot.solvers.deadline import watched_by
 from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.refinement import Method, Point, refine
 
-NO_ROWS = np.empty(0)
 LCP_SOLVED = "The complementarity conditions hold."
 QP_SOLVED = "The optimality conditions hold."
+_VALUE_IN_DOUBT = (
+    "The conditions hold beside their own terms, but those cancel so far that the answer is still "
+    "in doubt. Centre the data, lower the penalty weights, or give a penalty its own variable."
+)
+_FAINT_RAY = (
+    "There may be no solution: a direction without limits has a slope, but so slight beside its "
+    "terms that it could be rounding in the data. Add bounds, or lower the penalty weights."
+)
+_NEARLY_DEPENDENT = (
+    " Some duals are huge and cancel each other, so their rows are nearly dependent: a tiny change "
+    "in the limits can move the answer far."
+)
+# Duals are looked at for that only if their terms are this many times the stake, which is rare.
+_LARGE_DUALS = 1e5
 _NAMED_ROWS = 8
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 _MESSAGES = {
@@ -50,61 +69,128 @@ _MESSAGES = {
 
 # Methods meet overflow and NaN on their way to a breakdown, and test for them.
 @np.errstate(all="ignore")
-def judge(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Result:
-    """Return the first claim that verifies, or else the best point with the reason for stopping."""
-    problem, budget = job.problem, job.budget
-    check = _checker(problem, job.tol)
-    best = None
-    least_error, near_miss = inf, False
-    name, message = "", ""
-    outer = in_progress.set(budget)
+def judge(job: Job, method: Method, refine_by: Method = auto_claims) -> Result:
+    """Return the first claim that verifies, or else the best point with the reason for stopping.
+
+    A point whose value is in doubt is refined, and `refine_by` solves for the steps.
+    """
+    if job.factors is None:
+        job = replace(job, factors=Factors())  # for refinement to reuse
+    referee = _Referee(job, refine_by)
     try:
-        for claim in method(job):
-            name, message = claim.method, claim.message or message
-            if proved := _proved(job, claim):
-                return proved
-            if claim.x is not None:
-                y = _row_duals(problem, claim.row_duals)
-                solved, residuals, duals = check(claim.x, y)
-                if solved:
-                    best = claim.x, y  # in case the test of convexity is cut short
-                    return _solved(job, claim, residuals, y, duals)
-                error = min(max(residuals.values()), _WORST_ERROR)
-                if error <= least_error and np.isfinite(claim.x).all():
-                    best, least_error = (claim.x.copy(), y), error
-                near_miss |= claim.status in (Status.OPTIMAL, Status.INACCURATE)
-            if budget.stopped:
-                break
+        with watched_by(job.budget):
+            if result := referee.first_verified(method(job)):
+                return result
     except KeyboardInterrupt:
-        budget.interrupt()
+        job.budget.interrupt()
     except Abandoned:
         pass
-    finally:
-        in_progress.reset(outer)
+    return referee.best_so_far()
 
-    status = budget.stopped or (Status.INACCURATE if near_miss else Status.FAILED)
-    result = without_point(
-        job, status, (status == Status.FAILED and message) or _MESSAGES[status], name
-    )
-    x, y = best or (np.clip(0.0, problem.lb, problem.ub), _row_duals(problem, None))
-    _, result.residuals, result.bound_duals = check(x, y)
-    result.x, result.objective, result.row_duals = x, objective_at(problem, x), y
+
+class _Referee:
+    """What the claims of one solve have shown so far."""
+
+    def __init__(self, job: Job, refine_by: Method) -> None:
+        self._job, self._refine_by = job, refine_by
+        self._checker = Checker(job.problem, job.tol)
+        self._best: Point | None = None
+        self._least_error = inf
+        self._near_miss = self._best_was_refined = False
+        self._narrow_conflict: Result | None = None
+        self._name = self._message = ""
+
+    def first_verified(self, claims: Iterator[Outcome]) -> Result | None:
+        job = self._job
+        for claim in claims:
+            self._name, self._message = claim.method, claim.message or self._message
+            if result := self._by_certificate(claim) or self._by_point(claim):
+                return result
+            if job.budget.stopped:
+                return None
+        if self._near_miss and self._best and not self._best_was_refined:
+            last_resort = self._refined(self._best, Outcome(Status.INACCURATE, method=self._name))
+            return last_resort or self._narrow_conflict
+        return self._narrow_conflict
+
+    def best_so_far(self) -> Result:
+        job, problem = self._job, self._job.problem
+        status = job.budget.stopped or (Status.INACCURATE if self._near_miss else Status.FAILED)
+        point = self._best or Point.assessed(
+            self._checker, np.clip(0.0, problem.lb, problem.ub), row_duals_or_zero(problem, None)
+        )
+        message = (status == Status.FAILED and self._message) or _MESSAGES[status]
+        if status == Status.INACCURATE and point.found.standing >= Standing.NEARBY:
+            message = _VALUE_IN_DOUBT
+        return _with_point(job, status, message, self._name, point)
+
+    def _by_certificate(self, claim: Outcome) -> Result | None:
+        """A conflict so narrow that it may be rounding in the data waits for a point to beat it."""
+        result, problem = _proved(self._job, claim), self._job.problem
+        if not (result and result.status == Status.INFEASIBLE and has_rows(problem)):
+            return result
+        assert claim.ray is not None
+        if proves_rows_infeasible(problem, claim.ray, CLEAR_MARGIN):
+            return result
+        self._narrow_conflict = result
+        return None
+
+    def _by_point(self, claim: Outcome) -> Result | None:
+        if claim.x is None:
+            return None
+        y = row_duals_or_zero(self._job.problem, claim.row_duals)
+        point = Point.assessed(self._checker, claim.x, y)
+        if point.found.standing == Standing.SETTLED:
+            return self._solved(point, claim)
+        self._near_miss |= claim.status in (Status.OPTIMAL, Status.INACCURATE)
+        point.x = claim.x.copy()  # the method goes on with its own
+        self._keep(point, refined=False)
+        return None if point.found.standing == Standing.REFUSED else self._refined(point, claim)
+
+    def _refined(self, point: Point, claim: Outcome) -> Result | None:
+        refined = refine(self._job, self._refine_by, self._checker, point)
+        if refined.certificate:
+            certificate = replace(refined.certificate, method=claim.method)
+            if result := self._by_certificate(certificate):
+                return result
+            if self._narrow_conflict and not refined.solved:
+                return self._narrow_conflict
+            if _is_faint_ray(self._job, certificate):
+                return _with_point(self._job, Status.INACCURATE, _FAINT_RAY, claim.method, point)
+        if refined.solved:
+            return self._solved(refined.point, claim)
+        self._near_miss = True
+        self._best_was_refined |= point is self._best
+        self._keep(refined.point, refined=True)
+        return None
+
+    def _keep(self, point: Point, refined: bool) -> None:
+        error = min(max(point.found.residuals.values()), _WORST_ERROR)
+        if error <= self._least_error and np.isfinite(point.x).all():
+            self._best, self._least_error, self._best_was_refined = point, error, refined
+
+    def _solved(self, point: Point, claim: Outcome) -> Result:
+        job = self._job
+        self._best = point  # in case the test of convexity is cut short
+        status, message = Status.OPTIMAL, LCP_SOLVED
+        if not isinstance(job.problem, LCP):
+            if not job.convexity.holds(claim.block):
+                status = Status.LOCALLY_OPTIMAL
+            message = _MESSAGES[status]
+        return _with_point(job, status, message, claim.method, point)
+
+
+def _with_point(job: Job, status: Status, message: str, method: str, point: Point) -> Result:
+    found = point.found
+    if found.row_exposure > _LARGE_DUALS * found.stake and rows_nearly_dependent(
+        job.problem, point.x, point.y
+    ):
+        message += _NEARLY_DEPENDENT
+    result = without_point(job, status, message, method)
+    result.x, result.objective = point.x, objective_at(job.problem, point.x)
+    result.row_duals, result.bound_duals = point.y, point.bound_duals
+    result.residuals = found.residuals
     return result
-
-
-def _checker(
-    problem: Problem, tol: float
-) -> Callable[[Vector, Vector], tuple[bool, dict[str, float], Vector]]:
-    if has_rows(problem):
-        return partial(RowSystem(problem).measure, tol=tol)
-    system = system_of(problem)
-    return lambda x, y: measure(system, np.ascontiguousarray(x), tol)
-
-
-def _row_duals(problem: Problem, claimed: Vector | None) -> Vector:
-    if not has_rows(problem):
-        return NO_ROWS
-    return np.zeros(len(problem.row_lb)) if claimed is None else claimed
 
 
 def without_point(job: Job, status: Status, message: str, method: str) -> Result:
@@ -112,21 +198,6 @@ def without_point(job: Job, status: Status, message: str, method: str) -> Result
         status, message, None, None, None, None, None, {}, method or "block_pivoting",
         job.budget.iterations, job.budget.elapsed(), job.problem, job.tol,
     )  # fmt: skip
-
-
-def _solved(
-    job: Job, claim: Outcome, residuals: dict[str, float], row_duals: Vector, duals: Vector
-) -> Result:
-    assert claim.x is not None
-    status, message = Status.OPTIMAL, LCP_SOLVED
-    if not isinstance(job.problem, LCP):
-        if not job.convexity.holds(claim.block):
-            status = Status.LOCALLY_OPTIMAL
-        message = _MESSAGES[status]
-    result = without_point(job, status, message, claim.method)
-    result.x, result.objective = claim.x, objective_at(job.problem, claim.x)
-    result.row_duals, result.bound_duals, result.residuals = row_duals, duals, residuals
-    return result
 
 
 def _proved(job: Job, claim: Outcome) -> Result | None:
@@ -150,6 +221,19 @@ def _proved(job: Job, claim: Outcome) -> Result | None:
         return None
     result.certificate = claim.ray
     return result
+
+
+def _is_faint_ray(job: Job, claim: Outcome) -> bool:
+    """Tell whether a ray that proves nothing still falls by more than storing the data explains."""
+    problem, ray = job.problem, claim.ray
+    assert ray is not None
+    if isinstance(problem, LCP):
+        return proves_infeasible(problem, ray, ROUNDING)
+    return (
+        isinstance(problem, QP)
+        and (claim.status == Status.UNBOUNDED or not has_rows(problem))
+        and proves_unbounded(problem, ray, claim.x, job.tol, ROUNDING)
+    )
 
 
 def _conflict(problem: Problem, certificate: Vector) -> str:

@@ -12,9 +12,10 @@ cimport numpy as cnp
 from cpython.object cimport Py_TYPE, PyTypeObject
 from libc.string cimport memchr, memset
 
-from blockpivot.models.conditions cimport crossed_bound, measure
+from blockpivot.models.accurate cimport value_of
+from blockpivot.models.assessment cimport Assessment, Standing, assess_box
+from blockpivot.models.conditions cimport crossed_bound
 from blockpivot.models.scans cimport find_asymmetry, is_clean, plain_bounds
-from blockpivot.models.simd cimport dot
 from blockpivot.models.system cimport BoxSystem
 from blockpivot.solvers.budget cimport Budget
 from blockpivot.solvers.iterative.sweeps cimport sweep
@@ -26,10 +27,11 @@ from blockpivot.models.problems import LCP, QP
 from blockpivot.models.result import Result
 from blockpivot.models.scans import SYMMETRY_TOLERANCE
 from blockpivot.models.status import Status
+from blockpivot.models.verification import NO_ROWS
 from blockpivot.solvers.linalg.dense_ldl import DenseLDL
 from blockpivot.solvers.linalg.dense_lu import DenseLU
 from blockpivot.solvers.pivoting.block import PATIENCE
-from blockpivot.solvers.referee import LCP_SOLVED, NO_ROWS, QP_SOLVED
+from blockpivot.solvers.referee import LCP_SOLVED, QP_SOLVED
 from blockpivot.solvers.settings import Settings
 
 cnp.import_array()
@@ -76,20 +78,21 @@ def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     it.block = DenseLDL(system) if symmetric else DenseLU(system)
     if block_pivots(it, PATIENCE) != Ending.SOLVED:
         return None
-    solved, residuals, w = measure(system, it.point, TOL)
-    if not solved:
+    cdef Assessment found = assess_box(system, it.point, TOL)
+    if found.standing != Standing.SETTLED:
         return None
 
     if not is_qp:
         problem, objective = _assemble(LCP, LCP_SLOTS, (M, q, lb, ub)), None
     elif _is_definite(it):
         problem = _assemble(QP, QP_SLOTS, (M, q, lb, ub, EMPTY[n], NO_ROWS, NO_ROWS))
-        objective = (dot(n, it.x, it.w) + dot(n, it.x, system.constant)) / 2
+        objective = value_of(&system.rows, system.constant, it.x, system)
     else:
         return None
     return _assemble(Result, RESULT_SLOTS, (
-        OPTIMAL, QP_SOLVED if is_qp else LCP_SOLVED, it.point, objective, NO_ROWS, w, None,
-        residuals, "block_pivoting", budget.iterations, budget.elapsed(), problem, TOL, None,
+        OPTIMAL, QP_SOLVED if is_qp else LCP_SOLVED, it.point, objective, NO_ROWS, found.duals,
+        None, found.residuals, "block_pivoting", budget.iterations, budget.elapsed(), problem, TOL,
+        None,
     ))
 
 

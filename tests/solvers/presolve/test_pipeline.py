@@ -8,13 +8,10 @@ import pytest
 import scipy.sparse as sp
 
 from blockpivot.models import QP, LeastSquares
+from blockpivot.models.row_system import RowSystem
+from blockpivot.models.verification import proves_infeasible, proves_unbounded
 from blockpivot.solvers.presolve import pipeline, sparsity
-from blockpivot.solvers.presolve.checks import (
-    optimality_residuals,
-    proves_infeasible,
-    proves_unbounded,
-)
-from blockpivot.solvers.presolve.program import Duals, Program
+from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.settings import Settings
 
 INF = np.inf
@@ -134,13 +131,13 @@ def reduced(monkeypatch):
     """Return a function that solves a program and gives the problem that the engine received."""
     received, run = [], pipeline.run
 
-    def record(problem, settings):
+    def record(problem, *others):
         received.append(problem)
-        return run(problem, settings)
+        return run(problem, *others)
 
     def solve_and_look(program):
         assert_proof(program, solve(program))
-        return received.pop()
+        return received[0]
 
     monkeypatch.setattr(pipeline, "run", record)
     return solve_and_look
@@ -235,22 +232,22 @@ def test_a_singular_convex_objective_stays_convex_after_substitution():
 
 @pytest.mark.parametrize(
     ("x", "dual", "broken"),
-    [(1, 1, None), (0, 0, "primal"), (1, 2, "dual"), (2, 2, "complementarity")],
+    [(1, 1, None), (0, 0, "primal"), (1, 2, "dual"), (2, 2, "primal")],
 )
 def test_each_residual_sees_its_own_condition(x, dual, broken):
-    program = program_of([[1]], 0, [[1]], 1, INF)
-    point, duals = np.array([x], float), Duals(np.array([dual], float), np.zeros(1))
-    residuals = optimality_residuals(program, point, duals, abs(point))
-    assert [name for name, value in residuals.items() if value > 0] == [broken] * bool(broken)
+    """A row with a dual must be on its limit, so the last case misses that."""
+    conditions = RowSystem(program_of([[1]], 0, [[1]], 1, INF).as_qp())
+    solved, residuals, _ = conditions.measure([x], [dual], 1e-9)
+    assert solved == (broken is None)
+    assert [name for name in ("primal", "dual") if residuals[name]] == [broken] * bool(broken)
 
 
 @pytest.mark.parametrize(
-    ("ub", "row", "bound", "valid"),
-    [(0, 1, -1, True), (0, 1, -2, False), (0, -1, 1, False), (1, 1, -1, False), (0, 0, 0, False)],
+    ("ub", "row", "valid"), [(0, 1, True), (0, -1, False), (1, 1, False), (0, 0, False)]
 )
-def test_only_true_certificates_pass(ub, row, bound, valid):
+def test_only_true_certificates_pass(ub, row, valid):
     program = program_of([[0]], 0, [[1]], 1, INF, ub=ub)
-    assert proves_infeasible(program, Duals(np.full(1, row), np.full(1, bound))) == valid
+    assert proves_infeasible(program.as_qp(), np.full(1, row)) == valid
 
 
 @pytest.mark.parametrize(
@@ -260,13 +257,13 @@ def test_only_true_certificates_pass(ub, row, bound, valid):
         (-1, 1, INF, 0, True),
         (1e-30, -1, INF, 0, False),
         (0, 0, INF, 0, False),
-        (0, -1, 1e30, 0, False),
+        (0, -1, 1e19, 0, False),
         (0, -1, INF, -1, False),
     ],
 )
 def test_only_true_rays_pass(curvature, slope, row_ub, origin, valid):
     program = program_of([[curvature]], slope, [[1]], 0, row_ub)
-    assert proves_unbounded(program, np.full(1, origin), np.ones(1), np.ones(1), 1e-9) == valid
+    assert proves_unbounded(program.as_qp(), np.ones(1), np.full(1, origin)) == valid
 
 
 def test_definitions_that_cancel_leave_no_false_curvature():

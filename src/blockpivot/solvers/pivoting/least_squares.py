@@ -14,6 +14,7 @@ from blockpivot.models.problems import LeastSquares
 from blockpivot.models.rows import UNDERFLOW
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem, NormalSystem
+from blockpivot.models.tolerances import ROUNDING
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.column_qr import ColumnQR
@@ -101,7 +102,7 @@ class Design:
         held = np.where(w > 0, x <= lb, x >= ub)
         terms = (sizes.T @ sizes) @ abs(x) + sizes.T @ abs(d)
         errors = (abs(w) * ~held / (terms + UNDERFLOW)).max(axis=0)
-        passed = errors <= min(tol, 1e-12)
+        passed = errors <= min(tol, ROUNDING)
         objective = float(np.einsum("ij,ij->j", misfit, misfit)[passed].sum()) / 2
         return x, w * held, objective, float(errors[passed].max(initial=0)), np.flatnonzero(~passed)
 

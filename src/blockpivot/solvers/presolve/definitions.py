@@ -12,11 +12,14 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.scans import in_kernel_layout
+from blockpivot.models.tolerances import ROUNDING
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
     clean_product,
     entries_of,
+    room_for,
     scale_rows,
     without_dust,
 )
@@ -41,6 +44,7 @@ def find_definitions(program: Program, open_rows: Mask, free: Mask) -> tuple[Ind
     defining, defined = [rows[:0]], [columns[:0]]
     candidates = np.flatnonzero(counts == 1)
     while len(candidates):
+        check_deadline()
         entries = entries_of(by_column, candidates)
         entries = entries[remaining[by_column.indices[entries]]]
         usable = is_equality[by_column.indices[entries]]
@@ -84,7 +88,7 @@ class Substitution:
         self._slopes = self._direct
         if square.nnz > len(rows):
             self._nested = scale_rows(sp.triu(square, 1, format="csr"), -1 / self._pivots)
-            self._slopes = _unnested(self._nested, self._direct)
+            self._slopes = _unnested(self._nested, self._direct, _SHARE_OF_ROOM * room_for(program))
         self._slope_sizes = abs(self._slopes)
         self.origin[defined] = self._resolve(self._constants)
 
@@ -115,40 +119,20 @@ class Substitution:
         if len(self.rows):
             # Solving the rows, rather than applying T, makes each of them hold to rounding.
             x[self.defined] = self._resolve(self._direct @ z + (0.0 if ray else self._constants))
+            if not ray:
+                self._clear_rounding(x)
         return x
+
+    def _clear_rounding(self, x: Vector) -> None:
+        """Make zero the residuals of an exact fit. As rounding, they would get duals of noise."""
+        terms = abs(self._direct) @ abs(x[self.kept]) + abs(self._constants)
+        x[self.defined[abs(x[self.defined]) <= ROUNDING * terms]] = 0
 
     def multipliers(self, gradient: Vector) -> Vector:
         """Return the duals of the defining rows, which cancel the defined variables' gradient."""
         if not len(self.rows):
             return np.empty(0)
         return self._resolve(gradient[self.defined], transposed=True) / self._pivots
-
-    def value_terms(self, x: Vector, *, ray: bool = False) -> Vector:
-        """Return the size of the terms that each entry of x is a sum of.
-
-        The residual of an exact fit is rounding noise, and no measure of its own accuracy.
-        """
-        terms = abs(x)
-        if not len(self.rows):
-            return terms
-        constants = 0.0 if ray else abs(self._constants)
-        defined = self._slope_sizes @ terms[self.kept] + constants
-        if self._nested is not None:
-            # T has lost the terms that cancel between definitions; their rows still show them.
-            own = abs(self._direct) @ terms[self.kept] + abs(self._nested) @ terms[self.defined]
-            defined += own + abs(self._resolve(own + constants))
-        terms[self.defined] = defined
-        return terms
-
-    def gradient_terms(self, terms: Vector) -> Vector:
-        """Return the size of a gradient's terms once each kept column has those it inherits."""
-        total = terms.copy()
-        if len(self.rows):
-            total[self.kept] += terms[self.defined] @ self._slope_sizes
-            if self._nested is not None:
-                passed_on = abs(self._resolve(terms[self.defined], transposed=True))
-                total[self.kept] += passed_on @ abs(self._direct)
-        return total
 
     def _resolve(self, values: Vector, *, transposed: bool = False) -> Vector:
         """Solve (I - nested) y = values, or the transposed system."""
@@ -159,7 +143,7 @@ class Substitution:
         return spsolve_triangular(system, values, lower=transposed)
 
 
-def _unnested(nested: Matrix, direct: Matrix) -> Matrix:
+def _unnested(nested: Matrix, direct: Matrix, room: float) -> Matrix:
     """Return (I - N)^-1 direct as (I + N)(I + N^2)(I + N^4)... direct, for a nilpotent N.
 
     A chain of a thousand definitions thus takes ten products.
@@ -167,6 +151,7 @@ def _unnested(nested: Matrix, direct: Matrix) -> Matrix:
     slopes, power = direct, nested
     identity = sp.eye_array(nested.shape[0], format="csr")
     while power.nnz:
-        slopes = clean_product(identity + power, slopes, _SHARE_OF_ROOM)
-        power = clean_product(power, power, _SHARE_OF_ROOM)
+        check_deadline()
+        slopes = clean_product(identity + power, slopes, room)
+        power = clean_product(power, power, room)
     return slopes

@@ -11,7 +11,9 @@ from blockpivot.solvers.presolve.program import Program
 from blockpivot.solvers.presolve.sparsity import (
     best_in_each_group,
     clean_product,
+    product,
     require_room,
+    room_for,
     scale_rows,
 )
 
@@ -44,11 +46,12 @@ def reduced_problem(
         if _complete_squares(C, d, slope, lb < ub):
             return LeastSquares(in_best_storage(C), d, lb=lb, ub=ub)
         C = in_best_storage(C)
-        require_room(C.T, C)
-        hessian = unit * (C.T @ C)
+        require_room(C.T, C, room_for(program))
+        hessian = unit * product(C.T, C)
     else:
         T = in_best_storage(T)
-        hessian = clean_product(T.T, clean_product(in_best_storage(P[order][:, order]), T))
+        curvature, room = in_best_storage(P[order][:, order]), room_for(program)
+        hessian = clean_product(T.T, clean_product(curvature, T, room), room)
         hessian = (hessian + hessian.T) / 2
     gradient = substitution.reduce_gradient(P @ origin + q, abs(P) @ abs(origin) + abs(q))
     return QP(hessian, gradient, lb=lb, ub=ub)

@@ -1,26 +1,26 @@
 """Solve a program, as a problem with bounds only if its rows allow, and check the answer."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from math import sqrt
-from time import perf_counter
+from functools import partial
 
 import numpy as np
 
-from blockpivot.models.inputs import INFINITE_BOUND, Vector, as_matrix
+from blockpivot.models.inputs import INFINITE_BOUND, Vector
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.result import Result
 from blockpivot.models.rows import bound_multipliers
 from blockpivot.models.scans import is_diagonally_dominant
 from blockpivot.models.status import Status
-from blockpivot.solvers.convexity import is_convex
+from blockpivot.models.verification import crossed_limits
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.catalogue import credit
+from blockpivot.solvers.cleanup import clean_ray
+from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.presolve.absolute_values import AbsoluteValues
-from blockpivot.solvers.presolve.checks import (
-    optimality_residuals,
-    proves_infeasible,
-    proves_unbounded,
-    remoteness,
-)
 from blockpivot.solvers.presolve.definitions import Substitution, find_definitions
 from blockpivot.solvers.presolve.objective import reduced_problem
 from blockpivot.solvers.presolve.program import (
@@ -31,74 +31,109 @@ from blockpivot.solvers.presolve.program import (
     Start,
 )
 from blockpivot.solvers.presolve.row_bounds import RowBounds
+from blockpivot.solvers.referee import judge
+from blockpivot.solvers.rounded_limits import forgiving_rounding
 from blockpivot.solvers.settings import Settings
 
 # Limits such as 0.1 x >= 0.03 and x <= 0.3 cross by rounding. A loose `tol` forgives no more.
 _FORGIVEN_CROSSING = 1e-9
+_UNPROVED_RAY = (
+    "The problem looks unbounded, but the ray does not prove it. Rescale it, or give its "
+    f"variables bounds below {INFINITE_BOUND:g} in size."
+)
 
 
 def solve_program(program: Program, settings: Settings, start: Start | None = None) -> Answer:
     """Return an answer whose status holds for the program itself."""
-    split = AbsoluteValues(program)
+    budget, split = settings.budget(), AbsoluteValues(program)
     if split.found:
-        return split.restore(_solve_program(split.program, settings, start))
-    return _solve_program(program, settings, start)
+        return split.restore(_solve_program(split.program, settings, start, budget))
+    return _solve_program(program, settings, start, budget)
 
 
-def _solve_program(program: Program, settings: Settings, start: Start | None) -> Answer:
-    began = perf_counter()
-    if (program.lb > program.ub).any():
-        return Answer(Status.INFEASIBLE, "A lower bound exceeds its upper bound.")
-    # Overflow is caught where the reduced problem checks its data.
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            bounds, substitution = _reduce_rows(program, min(settings.tol, _FORGIVEN_CROSSING) / 2)
-            if substitution is None:
-                return _conflict_answer(program, bounds, perf_counter() - began)
-            problem = _bounded_problem(program, bounds, substitution)
-    except ReductionError:
-        return _solve_with_rows(program, settings, start, perf_counter() - began)
-    presolve_time = perf_counter() - began
-    if settings.log:
-        settings.log(
-            f"presolve: {len(program.row_lb) - len(substitution.rows)} rows became bounds and "
-            f"{len(substitution.rows)} defined a variable, in {presolve_time:.3g} s"
-        )
-
-    limit = settings.time_limit
-    result = run(
-        problem,
-        replace(
-            settings,
-            time_limit=None if limit is None else max(limit - presolve_time, 0.0),
-            warm_start=_starting_point(start, bounds, substitution),
-            # Substituting keeps a convex objective convex, and a diagonal one shows that at once.
-            convex=is_diagonally_dominant(as_matrix("P", program.P)) or None,
-        ),
-    )
-    answer = Answer(result.status, result.message, result.method, result.iterations, presolve_time)
-    if result.status == Status.UNBOUNDED:
-        _restore_ray(answer, result, program, substitution, settings.tol)
-    elif result.x is not None:
-        _restore_point(answer, result, program, bounds, substitution)
-        _settle_status(answer, result, program, settings.tol)
-    if answer.status in (Status.FAILED, Status.INACCURATE) and len(substitution.rows):
-        # Substitution can cost accuracy that the rows themselves still have.
-        left = None if limit is None else max(limit - (perf_counter() - began), 0.0)
-        second = _solve_with_rows(program, replace(settings, time_limit=left), None, presolve_time)
-        if second.status in (Status.OPTIMAL, Status.UNBOUNDED):
-            return second
+def _solve_program(
+    program: Program, settings: Settings, start: Start | None, budget: Budget
+) -> Answer:
+    route = _BoundsRoute(settings, start)
+    result = forgiving_rounding(program.as_qp(), partial(route.solve, budget=budget))
+    answer = answer_of(result, program, route.presolve_time)
+    if route.bounds and result.x is not None and result.status != Status.UNBOUNDED:
+        x = result.x
+        answer.restart = Start(x.copy(), x == route.bounds.lb, x == route.bounds.ub)
     return answer
 
 
-def _solve_with_rows(
-    program: Program, settings: Settings, start: Start | None, presolve_time: float
-) -> Answer:
-    p = program
-    problem = QP(p.P, p.q, A=p.A, row_lb=p.row_lb, row_ub=p.row_ub, lb=p.lb, ub=p.ub)
-    earlier = start.result if start else None  # CVXPY keeps a problem's shape between solves
-    result = run(problem, replace(settings, warm_start=earlier))
-    return answer_of(result, p, presolve_time)
+class _BoundsRoute:
+    """Presolve, a solve with bounds only, and the way back, as one method for the whole problem.
+
+    The referee thus checks and refines its answer on the data as they were given.
+    """
+
+    def __init__(self, settings: Settings, start: Start | None) -> None:
+        self._settings, self._start = settings, start
+        self._whole: QP | None = None
+        self._worth_rows = False
+        self.bounds: RowBounds | None = None
+        """The bounds that presolve found, if the answer came by this route."""
+        self.presolve_time = 0.0
+
+    def solve(self, problem: QP, budget: Budget) -> Result:
+        self._whole, self._worth_rows = problem, True
+        job = Job(problem, self._settings.tol, budget, Convexity(problem))
+        first = None
+        if not crossed_limits(problem):
+            first = judge(job, self._claims, self._claims)
+            credit(first, self._settings.method)
+            if not (self._worth_rows and first.status in (Status.FAILED, Status.INACCURATE)):
+                return first
+        # Substitution can cost accuracy that the rows themselves still have.
+        second = run(problem, replace(self._settings, warm_start=self._earlier(problem)), budget)
+        if first and first.status == Status.INACCURATE and second.status == Status.FAILED:
+            return first
+        self.bounds = None
+        return second
+
+    def _earlier(self, problem: QP) -> Result | None:
+        """The last result is no start if other absolute values were split then."""
+        earlier = self._start and self._start.result
+        fits = earlier and np.shape(earlier.row_duals) == problem.row_lb.shape
+        return earlier if fits else None
+
+    def _claims(self, job: Job) -> Iterator[Outcome]:
+        """Solve the whole problem, or that of a step of its refinement."""
+        is_whole, began = job.problem is self._whole, job.budget.elapsed()
+        program = Program.of_qp(job.problem)
+        try:
+            bounds, substitution = _reduce_rows(program, min(job.tol, _FORGIVEN_CROSSING) / 2)
+            reduced = substitution and _bounded_problem(program, bounds, substitution)
+        except ReductionError:
+            return
+        finally:
+            self.presolve_time += job.budget.elapsed() - began
+        if substitution is None or reduced is None:
+            assert bounds.conflict is not None
+            yield Outcome(Status.INFEASIBLE, ray=bounds.conflict.rows, method="presolve")
+            return
+
+        job.budget.log(
+            f"presolve: {len(program.row_lb) - len(substitution.rows)} rows became bounds and "
+            f"{len(substitution.rows)} defined a variable, in {self.presolve_time:.3g} s"
+        )
+        start: Vector | None = np.zeros(len(reduced.lb))
+        if is_whole:
+            self.bounds, self._worth_rows = bounds, len(substitution.rows) > 0
+            start = _starting_point(self._start, bounds, substitution)
+        settings = replace(
+            self._settings,
+            warm_start=start,
+            log=self._settings.log if is_whole else None,
+            # Substituting keeps a convex objective convex, and a diagonal one shows that at once.
+            convex=is_diagonally_dominant(job.problem.P) or None,
+        )
+        result = run(reduced, settings, job.budget)
+        if result.status == Status.OPTIMAL:
+            job.convexity.assume()  # on the feasible set, which is what counts
+        yield _restored(result, job.problem, program, bounds, substitution)
 
 
 def answer_of(result: Result, p: Program, presolve_time: float = 0.0) -> Answer:
@@ -110,7 +145,9 @@ def answer_of(result: Result, p: Program, presolve_time: float = 0.0) -> Answer:
         answer.duals = Duals(result.certificate, bound_multipliers(p.A, result.certificate))
     elif result.x is not None:
         assert result.row_duals is not None and result.bound_duals is not None
-        answer.x, answer.residuals = result.x, result.residuals
+        # A row with a dual is measured against its limit, so "primal" covers complementarity.
+        residuals = result.residuals | {"complementarity": result.residuals["primal"]}
+        answer.x, answer.residuals = result.x, residuals
         answer.duals = Duals(result.row_duals, result.bound_duals)
         if result.status == Status.OPTIMAL:
             # CVXPY hands x to the user, who may change it.
@@ -159,72 +196,22 @@ def _starting_point(
     return np.where(abs(x) < INFINITE_BOUND, x, start.x)[substitution.kept]
 
 
-def _conflict_answer(program: Program, bounds: RowBounds, presolve_time: float) -> Answer:
-    assert bounds.conflict is not None
-    if not proves_infeasible(program, bounds.conflict):
-        message = "Some limits conflict, but by no more than rounding. Widen them, or raise tol."
-        return Answer(Status.FAILED, message, presolve_time=presolve_time)
-    message = "No point meets all the limits."
-    return Answer(Status.INFEASIBLE, message, presolve_time=presolve_time, duals=bounds.conflict)
-
-
-def _restore_ray(
-    answer: Answer, result: Result, program: Program, substitution: Substitution, tol: float
-) -> None:
-    assert result.x is not None and result.certificate is not None
-    ray = substitution.expand(result.certificate, ray=True)
-    terms = substitution.value_terms(ray, ray=True)
-    if proves_unbounded(program, substitution.expand(result.x), ray, terms, tol):
-        answer.ray = ray
-    else:
-        answer.status = Status.FAILED
-        answer.message = (
-            "The problem looks unbounded, but the ray does not prove it. Rescale it, or give "
-            f"its variables bounds below {INFINITE_BOUND:g} in size."
-        )
-
-
-def _restore_point(
-    answer: Answer, result: Result, program: Program, bounds: RowBounds, substitution: Substitution
-) -> None:
-    """Fill in the values, and derive the duals and residuals from the program's own data."""
-    assert result.x is not None
+def _restored(
+    result: Result, whole: QP, program: Program, bounds: RowBounds, substitution: Substitution
+) -> Outcome:
+    """Fill in the values, and derive the duals from the program's own data."""
+    if result.x is None:
+        return Outcome(Status.FAILED, message=result.message, method=result.method)
     x = substitution.expand(result.x)
-    at_lower, at_upper = x == bounds.lb, x == bounds.ub
+    if result.status == Status.UNBOUNDED:
+        assert result.certificate is not None
+        ray = clean_ray(whole, substitution.expand(result.certificate, ray=True), x)
+        return Outcome(Status.UNBOUNDED, x, ray, _UNPROVED_RAY, method=result.method)
     gradient = program.P @ x + program.q
     row_duals = np.zeros(len(program.row_lb))
     row_duals[substitution.rows] = substitution.multipliers(gradient)
     rest = gradient - row_duals @ program.A
-    duals = Duals(row_duals, np.where(np.where(rest > 0, at_lower, at_upper), rest, 0.0))
-    bounds.restore(duals)
-
-    sizes = abs(program.P)
-
-    def gradient_terms(point: Vector) -> Vector:
-        return substitution.gradient_terms(sizes @ substitution.value_terms(point) + abs(program.q))
-
-    terms, kept = gradient_terms(x), substitution.kept
-    move = np.where((at_lower | at_upper)[kept], 0.0, result.x)
-    terms_at_rest = gradient_terms(substitution.expand(result.x - move))
-    answer.x, answer.duals = x, duals
-    answer.residuals = optimality_residuals(program, x, duals, terms)
-    answer.residuals["gap"] = max(
-        result.residuals.get("gap", 0.0), remoteness(move, terms[kept], terms_at_rest[kept])
-    )
-    if np.isfinite(x).all():
-        answer.restart = Start(x.copy(), at_lower, at_upper)
-
-
-def _settle_status(answer: Answer, result: Result, program: Program, tol: float) -> None:
-    """Keep a claim of optimality only if it holds on the program."""
-    solved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
-    limits = dict.fromkeys(answer.residuals, tol) | {"gap": sqrt(tol)}
-    if solved and any(answer.residuals[name] > limit for name, limit in limits.items()):
-        answer.status = Status.INACCURATE
-        answer.message = (
-            "The presolved problem was solved, but its answer misses the tolerance on the "
-            "original data; see the residuals. Try to rescale the problem."
-        )
-    elif result.status == Status.LOCALLY_OPTIMAL and is_convex(QP(program.P, program.q)):
-        # Rounding in the substitution can tip a singular Hessian below zero.
-        answer.status, answer.message = Status.OPTIMAL, "The optimality conditions hold."
+    held = np.where(rest > 0, x == bounds.lb, x == bounds.ub)
+    bounds.restore(Duals(row_duals, np.where(held, rest, 0.0)))
+    status = Status.OPTIMAL if result.status == Status.LOCALLY_OPTIMAL else result.status
+    return Outcome(status, x, None, result.message, method=result.method, row_duals=row_duals)

@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.sparse as sp
 
-from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.accurate import quadratic_value
+from blockpivot.models.inputs import Mask, Matrix, Vector, as_bounds, as_matrix, as_vector
+from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 
@@ -25,8 +28,22 @@ class Program:
     lb: Vector
     ub: Vector
 
+    @staticmethod
+    def of_qp(p: QP) -> "Program":
+        A = sp.csr_array(p.A)
+        if not A.data.all():
+            A = A.copy()
+            A.eliminate_zeros()
+        return Program(p.P, p.q, A, p.row_lb, p.row_ub, p.lb, p.ub)
+
+    def as_qp(self) -> QP:
+        rows = as_bounds(self.row_lb, self.row_ub, len(self.row_lb), "row_")
+        bounds = as_bounds(self.lb, self.ub, len(self.q))
+        P, A, q = as_matrix("P", self.P), as_matrix("A", self.A), as_vector("q", self.q)
+        return QP._of_checked(P, q, A, *rows, *bounds)
+
     def objective_at(self, x: Vector) -> float:
-        return float(x @ (0.5 * (self.P @ x) + self.q))
+        return quadratic_value(self.P, self.q, x)
 
     def curved_columns(self) -> Mask:
         """Tell which variables the quadratic term involves."""

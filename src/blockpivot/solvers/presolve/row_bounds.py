@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockpivot.models.inputs import Indices, Mask, Vector
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.presolve.program import Duals, Program
 from blockpivot.solvers.presolve.sparsity import best_in_each_group, row_of_each_entry
 
@@ -62,6 +63,7 @@ class RowBounds:
         A = self._program.A
         at = row_of_each_entry(A)
         for _ in range(_MOST_PASSES):
+            check_deadline()
             rows = np.flatnonzero(self.open_rows)
             if self.conflict or not len(rows):
                 return

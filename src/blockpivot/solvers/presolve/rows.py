@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockpivot.models.inputs import INFINITE_BOUND, Vector, as_matrix
 from blockpivot.models.problems import QP
@@ -22,11 +21,8 @@ class RowPresolve:
     """`reduced` is None if no row could go."""
 
     def __init__(self, problem: QP) -> None:
-        A = sp.csr_array(problem.A, copy=True)
-        A.eliminate_zeros()
-        self._program = program = Program(
-            problem.P, problem.q, A, problem.row_lb, problem.row_ub, problem.lb, problem.ub
-        )
+        self._program = program = Program.of_qp(problem)
+        A = program.A
         self._bounds = bounds = RowBounds(program, _FORGIVEN_CROSSING)
         bounds.absorb_singletons()
         bounds.propagate(program.curved_columns())

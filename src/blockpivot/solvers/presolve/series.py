@@ -11,6 +11,7 @@ from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.presolve.pipeline import answer_of, solve_program
 from blockpivot.solvers.presolve.program import Answer, Program, Start
+from blockpivot.solvers.rounded_limits import limits_meant
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.workspace import Workspace
 
@@ -36,7 +37,7 @@ class Series:
         spent = 0
         if settings.method == "auto" and self._pivots_pay(program):
             result = self.solve_whole(program, settings, cold=False)
-            if result.status not in (Status.FAILED, Status.INACCURATE):
+            if not _needs_cold_solve(result):
                 answer = answer_of(result, program)
                 if self._start and answer.restart:
                     self._start = replace(
@@ -83,3 +84,10 @@ class Series:
         self._program = p
         self._problem = QP._of_checked(P, p.q, A, *rows, *as_bounds(p.lb, p.ub, len(p.q)))
         return self._problem
+
+
+def _needs_cold_solve(result: Result) -> bool:
+    """Only a cold solve tells a conflict from rounding in the limits."""
+    if result.status == Status.INFEASIBLE:
+        return bool(limits_meant(result._problem))
+    return result.status in (Status.FAILED, Status.INACCURATE)

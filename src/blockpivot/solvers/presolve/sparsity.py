@@ -4,10 +4,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Indices, Matrix, Vector
-from blockpivot.solvers.presolve.program import ReductionError
+from blockpivot.solvers.deadline import check_deadline
+from blockpivot.solvers.presolve.program import Program, ReductionError
 
 # A few gigabytes. Stopping with a reason is kinder than being killed for lack of memory.
 _MOST_ENTRIES = 2e8
+# Beyond this many times the program's own entries, its rows are cheaper to keep than to substitute,
+# unless the result is small anyway.
+_MOST_FILL = 20
+_SMALL_ANYWAY = 2e6
+_STRIP_WORK = 2e7  # multiplications: about a tenth of a second
 _DUST = 16 * np.finfo(float).eps
 
 
@@ -39,10 +45,15 @@ def scale_rows(matrix: Matrix, factors: Vector) -> Matrix:
     return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def require_room(left: Matrix, right: Matrix, share: float = 1.0) -> None:
-    """Raise unless left @ right fits in this share of the entries that a matrix may have."""
+def room_for(program: Program) -> float:
+    """Return the entries that a matrix derived from the program may have."""
+    return min(_SMALL_ANYWAY + _MOST_FILL * (program.P.size + program.A.size), _MOST_ENTRIES)
+
+
+def require_room(left: Matrix, right: Matrix, room: float) -> None:
+    """Raise unless left @ right has at most so many entries."""
     rows, columns = left.shape[0], right.shape[1]
-    entries, room = float(rows) * columns, share * _MOST_ENTRIES
+    entries = float(rows) * columns
     if entries > room and sp.issparse(left) and sp.issparse(right):
         reached = (left != 0) @ np.diff(right.tocsr().indptr).astype(float)
         entries = np.minimum(reached, columns).sum()
@@ -52,10 +63,25 @@ def require_room(left: Matrix, right: Matrix, share: float = 1.0) -> None:
         )
 
 
-def clean_product(left: Matrix, right: Matrix, share: float = 1.0) -> Matrix:
-    """Return left @ right without dust, unless it would be too large to hold."""
-    require_room(left, right, share)
-    return without_dust(left @ right, abs(left) @ abs(right))
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """Return left @ right. A long sparse product goes by strips, between looks at the clock."""
+    if not (sp.issparse(left) and sp.issparse(right)):
+        return left @ right
+    left, right = left.tocsr(), right.tocsr()
+    work = np.diff(right.indptr)[left.indices].sum(dtype=float)
+    if work <= _STRIP_WORK:
+        return left @ right
+    height, strips = max(1, int(left.shape[0] * _STRIP_WORK / work)), []
+    for top in range(0, left.shape[0], height):
+        check_deadline()
+        strips.append(left[top : top + height] @ right)
+    return sp.vstack(strips, format="csr")
+
+
+def clean_product(left: Matrix, right: Matrix, room: float) -> Matrix:
+    """Return left @ right without dust, unless it would have more entries than `room`."""
+    require_room(left, right, room)
+    return without_dust(product(left, right), product(abs(left), abs(right)))
 
 
 def without_dust(sums: Matrix, terms: Matrix) -> Matrix:

@@ -1,0 +1,222 @@
+"""Iterative refinement of a point whose value is in doubt.
+
+The problem is written again in the step d from the point x, with its constants summed accurately:
+
+    minimise    d'Pd/2 + (Px + q)'d
+    subject to  row_lb - Ax <= Ad <= row_ub - Ax  and  lb - x <= d <= ub - x.
+
+An LCP and least squares have their like. What cancelled at x is gone from these data, so the method
+that found x now sees the real costs. If the best step gains nothing, x is confirmed.
+
+Source: Gleixner, Steffy and Wolter (2016) for LPs; Weber, Sager and Gleixner (2019) for QPs.
+Departures: the point stays in working precision, and the step's problem is not magnified, since
+the methods scale it themselves.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from blockpivot.models.accurate import AccurateSum
+from blockpivot.models.assessment import Assessment, Standing
+from blockpivot.models.inputs import Vector
+from blockpivot.models.problems import LCP, QP, LeastSquares, Problem, with_changes
+from blockpivot.models.rows import rows_nearly_dependent
+from blockpivot.models.status import Status
+from blockpivot.models.tolerances import EPSILON, ROUNDING
+from blockpivot.models.verification import (
+    LEAST_SLOPE,
+    Checker,
+    gradient_terms,
+    has_rows,
+    objective_at,
+    row_duals_or_zero,
+)
+from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.cleanup import dust_free_points
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.outcome import Outcome
+
+Method = Callable[[Job], Iterator[Outcome]]
+
+# Each round gains as many digits as a first solve does, so more than two or three are rare.
+_MOST_ROUNDS = 6
+# A step's problem starts at its solution or next to it. It gets this many iterations more than
+# the whole solve has taken.
+_SPARE_ITERATIONS = 500
+# A step whose exposure is below this share of the point's has seen so much deeper than rounding.
+_SHORT_STEP = 1e-6
+# Storing x leaves a gain of about EPSILON^2 times the exposure, summed over errors of any sign.
+_STORAGE_GAIN = 1e3 * EPSILON**2
+# Rounding in the data can tilt a flat direction. A step along one is not worth this much more
+# exposure, which would cost the answer as many digits.
+_DRIFT = 100
+# The rows' own rounding is refined away if it could move the value by this share of the stake.
+_COSTLY_ROWS = 1e-8
+
+
+@dataclass(slots=True)
+class Point:
+    """Values and row duals, with their assessment and the duals of the bounds."""
+
+    x: Vector
+    y: Vector
+    found: Assessment
+    bound_duals: Vector
+
+    @staticmethod
+    def assessed(checker: Checker, x: Vector, y: Vector) -> "Point":
+        found = checker.assess(x, y)
+        return Point(x, y, found, found.duals)
+
+    @property
+    def is_acceptable(self) -> bool:
+        return self.found.standing >= Standing.ACCEPTABLE
+
+
+@dataclass(slots=True)
+class Refined:
+    """The best point, whether it may be called a solution, and any certificate met on the way."""
+
+    point: Point
+    solved: bool
+    certificate: Outcome | None = None
+
+
+def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
+    """Take steps until one gains nothing. That last one is a check, and counts no iterations."""
+    for _ in range(_MOST_ROUNDS):
+        step_problem = _around(job.problem, point)
+        budget = job.budget.inner(_SPARE_ITERATIONS + job.budget.iterations)
+        start = np.zeros(len(point.x))
+        step = _best_step(
+            replace(job, problem=step_problem, budget=budget, start=start, row_duals=point.y),
+            method,
+        )
+        job.budget.follow(budget)
+        if not isinstance(step, Point):
+            certificate = step and replace(step, x=point.x)
+            return Refined(point, point.is_acceptable and not job.budget.stopped, certificate)
+
+        after = _moved(job, checker, point, step_problem, step)
+        gain = _gain(step_problem, step.x)
+        step_is_solved = step.found.standing >= Standing.NEARBY
+        is_last = step_is_solved and (
+            step.found.exposure <= _SHORT_STEP * point.found.exposure
+            or abs(gain) <= job.tol * point.found.stake + _STORAGE_GAIN * point.found.exposure
+        )
+        if point.is_acceptable:
+            if is_last:
+                return Refined(after if after.is_acceptable else point, True)
+            if not _is_worth_taking(job.problem, point, after, gain, step_is_solved):
+                return Refined(point, True)
+        elif not (step_is_solved or gain > 0):
+            break
+        if not _charge(job.budget, budget.iterations):
+            break
+        job.budget.log(f"{job.budget.iterations:6d}  refinement   {gain:8.1e} gained")
+        stalled = is_last and after.found.standing <= point.found.standing
+        point = after
+        if point.found.standing == Standing.SETTLED or (is_last and point.is_acceptable):
+            return Refined(point, True)
+        if stalled:
+            break
+    return Refined(point, False)
+
+
+def _around(problem: Problem, point: Point) -> Problem:
+    """Return the problem in the step from the point. It shares the matrices."""
+    x, shifted = point.x, with_changes(problem, {})
+    shifted.lb, shifted.ub = problem.lb - x, problem.ub - x
+    if isinstance(shifted, LeastSquares):
+        shifted.d = AccurateSum(shifted.d).add(shifted.C, -x).rounded()
+        return shifted
+    matrix = shifted.M if isinstance(shifted, LCP) else shifted.P
+    shifted.q = AccurateSum(shifted.q).add(matrix, x).rounded()
+    if has_rows(shifted):
+        shifted.row_lb, shifted.row_ub = _row_limits_around(shifted, point)
+    return shifted
+
+
+def _row_limits_around(problem: QP, point: Point) -> tuple[Vector, Vector]:
+    """A row that is on its limit but for rounding is taken to be on it.
+
+    Redundant rows would otherwise contradict each other, since their limits are rounded too.
+    """
+    values = AccurateSum(np.zeros(len(point.y))).add(problem.A, point.x)
+    lower, upper = values.subtracted_from(problem.row_lb), values.subtracted_from(problem.row_ub)
+    if _rows_matter(problem, point):
+        return lower, upper
+    rounding = 2 * ROUNDING * (abs(problem.A) @ abs(point.x))
+    return np.where(abs(lower) > rounding, lower, 0.0), np.where(abs(upper) > rounding, upper, 0.0)
+
+
+def _rows_matter(problem: QP, point: Point) -> bool:
+    found = point.found
+    return EPSILON * found.row_exposure > _COSTLY_ROWS * found.stake and rows_nearly_dependent(
+        problem, point.x, point.y
+    )
+
+
+def _best_step(job: Job, method: Method) -> Point | Outcome | None:
+    """Return the first step that solves the job, or a certificate, or else the last step seen."""
+    checker, last = Checker(job.problem, job.tol), None
+    for claim in method(job):
+        if claim.ray is not None:
+            return claim
+        if claim.x is not None and np.isfinite(claim.x).all():
+            y = row_duals_or_zero(job.problem, claim.row_duals)
+            step = Point.assessed(checker, claim.x.copy(), y)
+            if step.found.standing >= Standing.NEARBY:
+                return step
+            if claim.status in (Status.OPTIMAL, Status.INACCURATE):
+                last = step
+        if job.budget.stopped:
+            break
+    return last
+
+
+def _moved(job: Job, checker: Checker, point: Point, step_problem: Problem, step: Point) -> Point:
+    """Add the step. A variable that it takes to a bound lands on it exactly."""
+    problem, d = job.problem, step.x
+    x = np.clip(point.x + d, problem.lb, problem.ub)
+    x = np.where(d <= step_problem.lb, problem.lb, np.where(d >= step_problem.ub, problem.ub, x))
+    after = Point.assessed(checker, x, step.y)
+    if after.is_acceptable and step.found.standing >= Standing.NEARBY:
+        # The step's duals are free of the cancellation that those at x suffer.
+        after.bound_duals = step.bound_duals
+    elif not after.is_acceptable:
+        candidates = dust_free_points(problem, x, step.y)
+        cleaned = (Point.assessed(checker, *candidate) for candidate in candidates)
+        after = next((each for each in cleaned if each.is_acceptable), after)
+    return after
+
+
+def _gain(step_problem: Problem, d: Vector) -> float:
+    """Return the fall of the objective. An LCP has none, but the work of its forces is alike."""
+    if isinstance(step_problem, LCP):
+        return abs(float(step_problem.q @ d))
+    if isinstance(step_problem, QP):
+        return -(objective_at(step_problem, d) or 0.0)
+    image = step_problem.C @ d
+    return float(image @ (step_problem.d - image / 2))
+
+
+def _is_worth_taking(
+    problem: Problem, point: Point, after: Point, gain: float, step_is_solved: bool
+) -> bool:
+    """Tell whether to leave a point that is acceptable already."""
+    if after.found.exposure > _DRIFT * point.found.exposure:
+        terms = gradient_terms(problem, point.x)
+        if abs(gain) <= LEAST_SLOPE * (terms @ abs(after.x - point.x)):
+            return False
+    return gain > 0 or (step_is_solved and after.is_acceptable)
+
+
+def _charge(budget: Budget, iterations: int) -> bool:
+    """Count a step's iterations as the solve's own, and tell whether its limit allows them."""
+    paused_at, budget.pause_at = budget.pause_at, budget.iterations + iterations
+    allowed = not any(budget.spend() for _ in range(iterations))
+    budget.pause_at = paused_at
+    return allowed
