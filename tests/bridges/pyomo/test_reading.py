@@ -130,7 +130,7 @@ def test_model_is_unchanged_but_for_its_values(m, solve):
         lambda m: pyo.Objective(expr=(m.x - m.bad) ** 2),
         lambda m: pyo.Constraint(expr=m.bad * m.x <= 1),
         lambda m: pyo.Constraint(expr=m.x >= m.bad),
-        lambda m: pyo.Constraint(expr=m.x + m.bad * pyo.cos(m.z) <= 1),
+        lambda m: pyo.Constraint(expr=m.x + m.bad * pyo.cos(m.z) >= 1),
     ],
 )
 def test_numbers_that_are_not_finite(m, refuses, component, bad):

@@ -4,7 +4,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory as _SolverFactory
 
 from blockpivot.bridges.pyomo import legacy as _legacy
 from blockpivot.bridges.pyomo import solver as _solver
-from blockpivot.bridges.pyomo.parametric import sensitivity, solution_path
+from blockpivot.bridges.pyomo.parametric import sensitivity
+from blockpivot.bridges.pyomo.paths import solution_path
 from blockpivot.bridges.pyomo.structures import complementarity_model
 from blockpivot.bridges.pyomo.submodel import SubModel
 

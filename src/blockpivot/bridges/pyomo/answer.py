@@ -16,6 +16,7 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 
 SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+STOPPED = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED)
 _TOL = 1e-9
 SUFFIXES = ("dual", "rc", "slack")
 
@@ -44,6 +45,8 @@ class Answer:
     bound: float | None = None
     """What a search has proved of the objective."""
     work: Work = field(default_factory=Work)
+    value: float | None = None
+    """The objective, if it was evaluated on the model itself."""
 
     @property
     def is_feasible(self) -> bool:
@@ -57,7 +60,7 @@ class Answer:
     def objective(self) -> float | None:
         if self.x is None or self.model.objective_component is None or not self.is_feasible:
             return None
-        return self.model.objective.at(self.x)
+        return self.model.objective.at(self.x) if self.value is None else self.value
 
     @property
     def objective_bound(self) -> float | None:

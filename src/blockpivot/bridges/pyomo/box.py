@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from blockpivot.bridges.pyomo.reading import ModelData
+from blockpivot.bridges.pyomo.rows import LARGEST_MISS, Leeway
 from blockpivot.models.inputs import Indices, Vector
 
 
@@ -21,13 +22,19 @@ class Box:
     def nearest(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
 
+    def extended(self, count: int) -> "Box":
+        """Return the box with so many free variables at its end."""
+        unlimited, own = np.full(count, np.inf), np.full(count, -1)
+        limits = np.append(self.lower, -unlimited), np.append(self.upper, unlimited)
+        return Box(*limits, np.append(self.lower_source, own), np.append(self.upper_source, own))
+
     def source(self, model: ModelData, column: int, *, upper: bool) -> Any:
         """Return the component that sets one bound."""
         row = (self.upper_source if upper else self.lower_source)[column]
         return model.variables.components[column] if row < 0 else model.constraint_components[row]
 
 
-def tightest_box(model: ModelData, tol: float) -> Box:
+def tightest_box(model: ModelData, tol: float, largest_miss: float = LARGEST_MISS) -> Box:
     declared = model.variables
     columns, row_lower, row_upper = model.constraints.as_bounds()
     lower, lower_source = _highest(declared.lower, columns, row_lower)
@@ -35,15 +42,11 @@ def tightest_box(model: ModelData, tol: float) -> Box:
     upper = -upper
 
     # Dividing by a coefficient can cross two bounds that are meant to meet.
-    meeting = (lower > upper) & ~clearly_above(lower, upper, tol)
+    meeting = (lower > upper) & ~Leeway(tol, largest_miss).exceeds(lower, upper)
     meeting &= declared.lower <= declared.upper
     point = np.clip(lower, declared.lower, declared.upper)
     lower, upper = np.where(meeting, point, lower), np.where(meeting, point, upper)
     return Box(lower, upper, lower_source, upper_source)
-
-
-def clearly_above(a: Vector, b: Vector, tol: float) -> Any:
-    return a - b > tol * (abs(a) + abs(b))
 
 
 def _highest(declared: Vector, columns: Indices, limits: Vector) -> tuple[Vector, Indices]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +10,8 @@ import scipy.sparse as sp
 from blockpivot.bridges.pyomo.errors import ModelError, counted, names
 from blockpivot.bridges.pyomo.matching import cheapest_matching
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
-from blockpivot.models.inputs import Indices, Mask, Matrix
+from blockpivot.bridges.pyomo.rows import ROUNDING, AffineRows, Pairs, Ranges
+from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,6 +116,39 @@ def side_conditions(model: ModelData, conditions: Conditions) -> tuple[Ranges, I
     ]
     ranges = reduce(Ranges.followed_by, parts)
     return ranges, np.concatenate([rows, offset + by_side, offset + by_function, np.full(n, -1)])
+
+
+def missed_side_conditions(
+    model: ModelData, conditions: Conditions, x: Vector, tol: float, least: Vector | float = 0.0
+) -> list[Any]:
+    """Return what a solution of the square system breaks among all that the system leaves out.
+
+    The engine never saw these, and tol times their terms would grow with the origin. So beyond
+    rounding, each variable counts only for its distance from its pair's limit, or `least`.
+    """
+    variables, constraints = model.variables, model.constraints
+    is_inside = ((variables.lower <= x) & (x <= variables.upper)).all() and (
+        (constraints.slacks(x) >= 0) | (constraints.lower == constraints.upper)
+    ).all()
+    if is_inside and not model.pair_is_pinned.any():
+        return []
+    columns, lower, upper = model.pairs.side.as_bounds()
+    own = columns >= 0
+    distances = abs(np.minimum(x[columns] - lower, upper - x[columns])[own])
+    moved = distances[(distances > 0) & np.isfinite(distances)]
+    travel = np.full(len(x), np.median(moved) if len(moved) else 0.0)
+    travel[columns[own]] = np.minimum(distances, abs(x[columns[own]]))
+    travel[model.variable_count :] = np.inf  # a nonlinear term has no limit to be measured from
+    sizes = np.maximum(np.minimum(travel, abs(x)) if model.features else travel, least)
+    # A variable that should be zero takes its rounding from the others.
+    noise = abs(x) + min(abs(x).max(initial=0), 1)
+
+    ranges, owners = side_conditions(model, conditions)
+    allowed = tol * (abs(ranges.body.matrix) @ sizes) + ROUNDING * ranges.body.terms(noise)
+    missed, first_bound = np.flatnonzero(~(ranges.slacks(x) >= -allowed)), len(owners) - len(x)
+    return model.conditions(owners[missed[missed < first_bound]]) + [
+        variables.components[k - first_bound] for k in missed[missed >= first_bound]
+    ]
 
 
 def _without_surplus(conditions: Conditions, pinned: Mask) -> Conditions:

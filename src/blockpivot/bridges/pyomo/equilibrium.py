@@ -6,12 +6,13 @@ its solution breaks one of them, another solution may not, so they are then impo
 
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 
-from blockpivot.bridges.pyomo.answer import Answer
+from blockpivot.bridges.pyomo.answer import STOPPED, Answer
 from blockpivot.bridges.pyomo.box import Box
-from blockpivot.bridges.pyomo.conditions import Conditions, side_conditions
+from blockpivot.bridges.pyomo.conditions import Conditions, missed_side_conditions, side_conditions
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.reading import ModelData
 from blockpivot.bridges.pyomo.rows import Ranges
@@ -23,7 +24,6 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.dispatch import run
 from blockpivot.solvers.settings import Settings
 
-_STOPPED = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.INTERRUPTED)
 _LARGEST_DENSE_PROOF = 1000
 
 
@@ -33,16 +33,18 @@ def solve_equilibrium(
     system = formulate(conditions)
     attempt = _Attempts(model, system, box, settings, start)
     first = attempt.solve()
-    if answer := attempt.settled_by(first):
+    missed = attempt.missed_by(first, conditions)
+    if not missed and (answer := attempt.settled_by(first)):
         return answer
     if first.status == Status.OPTIMAL and (answer := attempt.refuted_by(first)):
         return answer
 
     if first.status == Status.OPTIMAL:
         attempt.impose(*side_conditions(model, conditions))
-        if answer := attempt.settled_by(attempt.solve()):
+        second = attempt.solve()
+        if not attempt.missed_by(second, conditions) and (answer := attempt.settled_by(second)):
             return answer
-    return attempt.unsettled(first, conditions)
+    return attempt.unsettled(first, conditions, missed)
 
 
 class _Attempts:
@@ -79,11 +81,18 @@ class _Attempts:
         self._settings = self._settings.after(result.iterations, result.solve_time)
         return result
 
+    def missed_by(self, result: Result, conditions: Conditions) -> list[Any]:
+        """Return the conditions outside the system that its solution breaks."""
+        if result.status != Status.OPTIMAL or result.x is None:
+            return []
+        x = self._system.to_model(result.x, self._rest, self._tol)
+        return missed_side_conditions(self._model, conditions, x, self._tol)
+
     def settled_by(self, result: Result) -> Answer | None:
         """Return the answer if this run solves the model, disproves it or exhausts the budget."""
         if result.status == Status.INFEASIBLE:
             return self._answer(result.status, self._conflict(result))
-        if result.status in _STOPPED:
+        if result.status in STOPPED:
             return self._answer(result.status, result.message, self._point(result))
         if result.status == Status.OPTIMAL:
             x = self._point(result)
@@ -106,7 +115,7 @@ class _Attempts:
             Status.INFEASIBLE, f"The only solution of the pairs and equalities breaks {faults}"
         )
 
-    def unsettled(self, first: Result, conditions: Conditions) -> Answer:
+    def unsettled(self, first: Result, conditions: Conditions, missed: list[Any]) -> Answer:
         """Return the answer when no run has solved or disproved the model."""
         if first.status == Status.INACCURATE:
             return self._answer(first.status, first.message, self._point(first))
@@ -118,8 +127,8 @@ class _Attempts:
         faults = self._faults(first.x, abs(x))
         if not faults or np.isin(broken, conditions.owners).any():
             x = self._box.nearest(x)
-            missed = names(self._model.conditions(self._broken(x, abs(x))))
-            return self._answer(Status.INACCURATE, f"The best point misses tol in {missed}.", x)
+            faults = names(self._model.conditions(self._broken(x, abs(x))) + missed)
+            return self._answer(Status.INACCURATE, f"The best point misses tol in {faults}.", x)
         return self._answer(
             Status.FAILED,
             "No solution of the whole model was found, and none is ruled out. "
@@ -134,9 +143,8 @@ class _Attempts:
             message = f"No point within the bounds satisfies {conflict}."
         if first.x is not None:
             x = self._system.to_model(first.x, self._rest, self._tol)
-            message += (
-                f" A solution of the pairs and equalities breaks {self._faults(first.x, abs(x))}"
-            )
+            if faults := self._faults(first.x, abs(x)):
+                message += f" A solution of the pairs and equalities breaks {faults}"
         return message
 
     def _point(self, result: Result) -> Vector | None:

@@ -6,7 +6,7 @@ general visitor, which gets whatever is left.
 
 from dataclasses import dataclass
 from itertools import compress
-from math import isfinite, nan
+from math import isfinite, isinf, isnan, nan
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     DivisionExpression,
+    Expr_ifExpression,
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
@@ -35,7 +36,7 @@ from blockpivot.bridges.pyomo.features import Feature, Features
 from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
 from blockpivot.bridges.pyomo.rows import AffineRows
 from blockpivot.bridges.pyomo.terms import Inputs, number_variables, take_linear
-from blockpivot.models.inputs import Indices, Mask
+from blockpivot.models.inputs import Indices, Mask, Vector
 
 _SHALLOW = 8
 
@@ -62,9 +63,13 @@ def evaluate(expression: Any, depth: int = 0) -> float:
         left, right = expression.args
         return evaluate(left, depth + 1) * evaluate(right, depth + 1)
     try:
-        return float(value(expression, exception=False))
-    except (ArithmeticError, TypeError, ValueError):
+        if is_data(expression) or expression.is_variable_type():
+            return float(value(expression, exception=False))
+        # Pyomo counts 0 * x as fixed, but would need x to evaluate it. The graph folds it away.
+        folded = Graph(evaluate).add(expression)
+    except (ArithmeticError, TypeError, ValueError, UnsupportedError):
         return nan
+    return folded if isinstance(folded, float) else nan
 
 
 def is_data(expression: Any) -> bool:
@@ -83,6 +88,8 @@ class Table:
     """The rows in which a fixed variable appears."""
     features: Features | None
     """They stand at the end of `variables`."""
+    infinite: Vector
+    """1 or -1 for a row whose constant is infinite, and is left out of `rows`; else 0."""
 
 
 class RowReader:
@@ -110,6 +117,7 @@ class RowReader:
         Raises NotAffineError, and adds nothing, if the row is not affine.
         """
         self._owner = owner
+        self.inputs.step()
         try:
             self._walk(plus, 1.0)
             if minus is not None:
@@ -154,7 +162,9 @@ class RowReader:
             form = self._visitor.walk_expression(expression)
         except ValueError:  # a Param without a value
             return [(None, nan)], []
-        except DeveloperError:  # a node that the visitor does not know
+        except (ArithmeticError, AttributeError, DeveloperError, TypeError):
+            # The visitor breaks on several nodes that the graph reads.
+            self._visitor = None
             raise NotAffineError from None
         if form.nonlinear is not None:
             raise NotAffineError
@@ -224,7 +234,7 @@ class RowReader:
         folded = columns >= n
         with np.errstate(over="ignore", invalid="ignore"):
             numbers[folded] *= np.array([1.0, *map(_fixed_value, fixed)])[columns[folded] - n]
-        self._require_finite(rows[~np.isfinite(numbers)])
+        infinite = self._take_infinities(rows, numbers, folded)
 
         constant = np.bincount(rows[folded], numbers[folded], count).astype(float)
         terms = np.bincount(rows[folded], abs(numbers[folded]), count).astype(float)
@@ -237,7 +247,7 @@ class RowReader:
             features = Features.among(unfixed, graph)
             matrix = features.marked(matrix)
         summed = AffineRows.summed(matrix, constant, terms)
-        return Table(summed, unfixed, fixed, holds_fixed, features)
+        return Table(summed, unfixed, fixed, holds_fixed, features, infinite)
 
     def _add_feature(self, expression: Any, scale: float) -> None:
         if self._graph is None:
@@ -257,9 +267,16 @@ class RowReader:
             self._variables.append(self._features.setdefault(node, Feature(node)))
             self._coefficients.append(scale)
 
-    def _require_finite(self, bad_rows: Indices) -> None:
-        if len(bad_rows):
-            raise not_finite(self._owners[bad_rows[0]])
+    def _take_infinities(self, rows: np.ndarray, numbers: Vector, folded: Mask) -> Vector:
+        """Zero the infinite constants, and return their sign by row. Refuse what is undefined."""
+        odd = np.flatnonzero(~np.isfinite(numbers))
+        totals = np.zeros(len(self._owners))
+        with np.errstate(invalid="ignore"):
+            np.add.at(totals, rows[odd], np.where(folded[odd], numbers[odd], nan))
+        if np.isnan(totals).any():
+            raise not_finite(self._owners[int(np.isnan(totals).argmax())])
+        numbers[odd] = 0
+        return np.sign(totals)
 
     def _walk(self, node: Any, scale: float) -> None:
         kind = node.__class__
@@ -275,34 +292,49 @@ class RowReader:
             coefficients.append(scale * self.inputs.number(node))
         elif kind is MonomialTermExpression or kind is ProductExpression:
             left, right = node.args
-            if is_data(left) or (not is_data(right) and _is_constant(left)):
-                self._walk_scaled(right, scale * self._factor(left))
-            elif _is_constant(right):
-                self._walk_scaled(left, scale * self._factor(right))
+            if is_data(left) or (not is_data(right) and is_constant(left)):
+                self._walk_scaled(right, scale * self.factor(left))
+            elif is_constant(right):
+                self._walk_scaled(left, scale * self.factor(right))
             else:
                 self._add_feature(node, scale)
         elif kind is NegationExpression:
             self._walk(node.args[0], -scale)
-        elif kind is DivisionExpression and _is_constant(node.args[1]):
+        elif kind is DivisionExpression and is_constant(node.args[1]):
             numerator, denominator = node.args
-            self._walk(numerator, scale / (self._factor(denominator) or nan))
+            self._walk(numerator, scale / (self.factor(denominator) or nan))
         elif node.is_variable_type():
             variables.append(node)
             coefficients.append(scale)
         elif node.is_named_expression_type():
             self._extend(self._named_terms(node), scale)
+        elif kind is Expr_ifExpression and is_constant(node.args[0]):
+            self._walk(self.branch(node), scale)
+        elif self._graph is None and _holds_only_fixed(node):
+            self._extend([(None, self.factor(node))], scale)
         else:
             self._add_feature(node, scale)
 
     def _walk_scaled(self, node: Any, scale: float) -> None:
         """Walk a factor, unless a Param that is zero switches it off: it may then be nonlinear."""
-        if scale:
+        if isinf(scale) and is_constant(node):  # inf * (1 - on) must not become inf - inf
+            self._extend([(None, self.factor(node))], scale)
+        elif scale:
             self._walk(node, scale)
         else:
             self.inputs.distrust()
             self._extend(_mentions(node), 1.0)
 
-    def _factor(self, node: Any) -> float:
+    def branch(self, choice: Any) -> Any:
+        """Return what an Expr_if with a constant condition stands for."""
+        condition, then, otherwise = choice.args
+        holds = self.factor(condition)
+        self.inputs.distrust()
+        self._extend([(variable, 0.0) for variable in identify_variables(choice)], 1.0)
+        return nan if isnan(holds) else then if holds else otherwise
+
+    def factor(self, node: Any) -> float:
+        """Return the value of a constant part, and note what it depends on."""
         if is_data(node):
             return self.inputs.number(node)
         self.inputs.distrust()
@@ -343,8 +375,12 @@ def not_finite(owner: Any) -> ModelError:
     )
 
 
-def _is_constant(expression: Any) -> bool:
+def is_constant(expression: Any) -> bool:
     return is_data(expression) or expression.is_fixed()
+
+
+def _holds_only_fixed(expression: Any) -> bool:
+    return next(identify_variables(expression, include_fixed=False), None) is None
 
 
 def _mentions(expression: Any) -> list[tuple[Any, float]]:

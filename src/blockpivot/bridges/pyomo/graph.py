@@ -12,7 +12,9 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
+from blockpivot.bridges.pyomo.terms import DEADLINE_STRIDE
 from blockpivot.models.nonlinear.tape import Operation, Tape
+from blockpivot.solvers.deadline import check_deadline
 
 _VARIABLE, _LINEAR, _PRODUCT = (
     int(Operation.VARIABLE),
@@ -29,12 +31,12 @@ class UnsupportedError(Exception):
 class External:
     """An ExternalFunction, with its constant arguments filled in.
 
-    `order` is that of the highest derivative which it was given.
+    `varying` are the places of the others. `order` is that of the highest derivative which it was
+    given.
     """
 
-    def __init__(self, function: Any, arguments: list[Any]) -> None:
-        self._function, self._arguments = function, arguments
-        self._varying = [k for k, each in enumerate(arguments) if each is None]
+    def __init__(self, function: Any, arguments: list[Any], varying: list[int]) -> None:
+        self._function, self._arguments, self._varying = function, arguments, varying
         self.order = 2
         if isinstance(function, PythonCallbackFunction) and function._fgh is None:
             self.order = 0 if function._grad is None else 1 if function._hess is None else 2
@@ -47,7 +49,7 @@ class External:
         arguments, count = list(self._arguments), len(self._arguments)
         for k, number in zip(self._varying, inputs, strict=True):
             arguments[k] = number
-        fixed = [each is not None for each in self._arguments]
+        fixed = [k not in self._varying for k in range(count)]
         f, g, h = self._function.evaluate_fgh(arguments, fixed, order)
         if order == 2 and h is not None:
             full = np.zeros((count, count))
@@ -93,6 +95,10 @@ class Graph:
             relational.EqualityExpression: lambda _, parts: self._of(Operation.EQUAL, *parts),
         }
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An answer that is copied evaluates nothing again, so its graph may be empty."""
+        return Graph, (self._evaluate,)
+
     def add(self, expression: Any) -> int | float:
         known = self._known
         root: list[Any] = []
@@ -118,6 +124,9 @@ class Graph:
                     pending[-1][2].append(built)
         return root[0]
 
+    def has_black_box(self) -> bool:
+        return any(call.order == 0 for call in self._calls)
+
     def zero(self) -> int:
         return self._node(_LINEAR, [], [])
 
@@ -131,9 +140,9 @@ class Graph:
     def _leaf(self, node: Any) -> Any:
         if node.__class__ is not VarData:
             if node.__class__ in native_types:
-                return node if isinstance(node, str) else float(node)
+                return float(node) if isinstance(node, bool | np.bool_) else nan
             if not node.is_potentially_variable():
-                return self._evaluate(node) if node.is_numeric_type() else value(node)
+                return self._evaluate(node)
             if not node.is_variable_type():
                 return None
         if node.fixed:
@@ -153,6 +162,8 @@ class Graph:
             if part.__class__ is int:
                 break
         else:
+            if node.__class__ is numeric.ExternalFunctionExpression:
+                parts = _as_given(node, parts)
             try:
                 return float(node._apply_operation(parts))
             except (ArithmeticError, TypeError, ValueError):
@@ -164,6 +175,8 @@ class Graph:
     def _node(
         self, operation: int, arguments: list[int], weights: list[float], constant: float = 0.0
     ) -> int:
+        if len(self._operations) % DEADLINE_STRIDE == DEADLINE_STRIDE - 1:
+            check_deadline()
         self._operations.append(operation)
         self._constants.append(constant)
         self._arguments += arguments
@@ -223,9 +236,9 @@ class Graph:
         return tests[0] if len(tests) == 1 else self._of(_PRODUCT, *tests)
 
     def _call(self, node: Any, parts: list[Any]) -> int:
-        self._calls.append(External(node._fcn, [None if p.__class__ is int else p for p in parts]))
-        nodes = [part for part in parts if part.__class__ is int]
-        return self._of(Operation.CALL, *nodes, constant=len(self._calls) - 1)
+        varying = [k for k, part in enumerate(parts) if part.__class__ is int]
+        self._calls.append(External(node._fcn, _as_given(node, parts), varying))
+        return self._of(Operation.CALL, *(parts[k] for k in varying), constant=len(self._calls) - 1)
 
     def is_finite_from(self, first: int) -> bool:
         """Tell whether the nodes from this one on hold only finite numbers."""
@@ -233,3 +246,14 @@ class Graph:
 
     def __len__(self) -> int:
         return len(self._operations)
+
+
+def _as_given(call: Any, parts: list[Any]) -> list[Any]:
+    """Return a call's constant arguments as Pyomo passes them: an index or a name is no float."""
+    arguments = list(parts)
+    for k, argument in enumerate(call.args):
+        if argument.__class__ in native_types:
+            arguments[k] = argument
+        elif parts[k].__class__ is not int and (own := value(argument, False)) is not None:
+            arguments[k] = own
+    return arguments

@@ -12,18 +12,22 @@ import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.answer import Answer, Work
 from blockpivot.bridges.pyomo.box import Box, tightest_box
-from blockpivot.bridges.pyomo.conditions import square_conditions
+from blockpivot.bridges.pyomo.conditions import missed_side_conditions, square_conditions
 from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
-from blockpivot.bridges.pyomo.square_system import SquareSystem, formulate
+from blockpivot.bridges.pyomo.rows import ROUNDING, AffineRows, Pairs, Ranges
+from blockpivot.bridges.pyomo.square_system import formulate
 from blockpivot.bridges.pyomo.with_pairs import pair_duals, without_pairs
 from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.parametric.path import farthest_solution
 from blockpivot.solvers.settings import Settings
+
+# A path that is longer than this may owe its length to the origin of its variable. Counting less
+# than is at stake only hands a model over to the search.
+_LARGEST_STAKE = 100.0
 
 
 def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer | None:
@@ -35,15 +39,19 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     stop = box.upper[column] if model.sense * slope[column] < 0 else box.lower[column]
     rest, budget = box.nearest(np.zeros(len(slope))), settings.budget()
     try:
-        system = _with_parameter(model, column)
+        square = _with_parameter(model, column)
+        conditions = square_conditions(square)
+        system = formulate(conditions)
     except ModelError:
         return None
 
     def follow(start: float) -> tuple[Vector | None, bool]:
         z, endless = farthest_solution(system.problem, 0, start, stop, settings.tol, budget)
-        return None if z is None else box.nearest(system.to_model(z, rest, settings.tol)), endless
+        return None if z is None else system.to_model(z, rest, settings.tol), endless
 
-    x, endless = follow(rest[column])
+    start = rest[column]
+    reached, endless = follow(start)
+    x = None if reached is None else box.nearest(reached)
     if budget.stopped:
         return _labelled(Answer(model, budget.stopped, "The path was not finished.", x=x), budget)
     relaxed = without_pairs(model)
@@ -51,11 +59,15 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     bound = solve_optimization(relaxed, tightest_box(relaxed, settings.tol), left, x)
     if bound.status == Status.OPTIMAL and x is None:
         assert bound.x is not None
-        x, endless = follow(bound.x[column])
+        start = bound.x[column]
+        reached, endless = follow(start)
     answer = _labelled(replace(bound, model=model, x=None, duals=None, reduced_costs=None), budget)
     if bound.status == Status.INFEASIBLE:
         return answer
-    if x is None or not model.holds_at(x, settings.tol):
+    if reached is None or missed_side_conditions(square, conditions, reached, settings.tol):
+        return None
+    x = box.nearest(reached)
+    if not model.holds_at(x, settings.tol):
         return None
     if (
         bound.status == Status.UNBOUNDED
@@ -66,27 +78,29 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     if bound.status != Status.OPTIMAL:
         return None
     assert bound.x is not None and bound.duals is not None and bound.reduced_costs is not None
-    if abs(bound.x[column] - x[column]) > settings.tol * _scale(relaxed, bound, slope[column]):
+    # The terms grow with the origin and with a big M, so they excuse rounding only.
+    terms = _scale(relaxed, bound, slope[column])
+    at_stake = min(terms, abs(x[column] - start), _LARGEST_STAKE)
+    if abs(bound.x[column] - x[column]) > settings.tol * at_stake + ROUNDING * terms:
         return None
     duals, reduced_costs = pair_duals(model, bound.duals, bound.reduced_costs)
     message = "The path ends where the LP without complementarity does, so the optimum is global."
     return replace(answer, message=message, x=x, duals=duals, reduced_costs=reduced_costs)
 
 
-def _with_parameter(model: ModelData, column: int) -> SquareSystem:
+def _with_parameter(model: ModelData, column: int) -> ModelData:
     """Make the model square by a first pair that holds one variable and says nothing else."""
     n, zero, pairs = len(model.variables.lower), np.zeros(1), model.pairs
     held = AffineRows(sp.csr_array(([1.0], ([0], [column])), (1, n)), zero, zero)
     side = Ranges(held, zero, zero).followed_by(pairs.side)
     function = AffineRows(sp.csr_array((1, n)), zero, zero).followed_by(pairs.function)
-    square = replace(
+    return replace(
         model,
         pairs=Pairs(side, function),
         pair_components=[model.objective_component, *model.pair_components],
         pair_is_equality=np.append(False, model.pair_is_equality),
         pair_is_pinned=np.append(False, model.pair_is_pinned),
     )
-    return formulate(square_conditions(square))
 
 
 def _has_side_conditions(model: ModelData, box: Box, column: int) -> bool:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.answer import SOLVED, Answer
 from blockpivot.bridges.pyomo.box import Box
-from blockpivot.bridges.pyomo.conditions import square_conditions
+from blockpivot.bridges.pyomo.conditions import missed_side_conditions, square_conditions
 from blockpivot.bridges.pyomo.equilibrium import with_multipliers
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.features import Extension, Features
@@ -161,13 +161,8 @@ def solve_pairs(model: ModelData, features: Features, box: Box, request: Request
     if result.status != Status.OPTIMAL:
         return replace(answer, x=x)
 
-    sizes = np.maximum(abs(x), np.pad(within.least_sizes, (0, size - n)))
-    broken = np.append(model.constraints.broken(x, sizes, tol), pairs.broken(x, sizes, tol))
-    broken[conditions.owners] = False
-    outside = np.flatnonzero(abs(x - box.nearest(x)) > tol * sizes)
-    faults = model.conditions(np.flatnonzero(broken)) + [
-        model.variables.components[j] for j in outside
-    ]
+    least = np.pad(within.least_sizes, (0, size - n))
+    faults = missed_side_conditions(model, conditions, x, tol, least)
     if faults:
         message = (
             f"A solution of the pairs and equalities breaks {names(faults)}. Try another start."

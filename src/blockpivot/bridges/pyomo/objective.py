@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.expr import (
     DivisionExpression,
+    Expr_ifExpression,
     LinearExpression,
     NegationExpression,
     PowExpression,
@@ -18,6 +19,8 @@ from pyomo.core.expr import (
 from blockpivot.bridges.pyomo.expressions import (
     NotAffineError,
     RowReader,
+    Table,
+    is_constant,
     is_data,
     not_finite,
 )
@@ -57,6 +60,9 @@ class Quadratic:
         half = self.left.matrix.T @ (sp.diags_array(self.weights) @ self.right.matrix)
         return sp.csr_array(half + half.T)
 
+    def terms_at(self, x: Vector) -> Vector:
+        return self.weights * self.left.at(x) * self.right.at(x)
+
     def at(self, x: Vector) -> float:
         return float(self.weights @ (self.left.at(x) * self.right.at(x)))
 
@@ -87,10 +93,10 @@ class ObjectiveReader:
         shift = rows[0] - self.rows[0]
         self._left, self._right, self.rows = self._left + shift, self._right + shift, rows
 
-    def finish(self, rows: AffineRows) -> Quadratic:
-        if not np.isfinite(self._all_weights).all():
+    def finish(self, table: Table) -> Quadratic:
+        if not np.isfinite(self._all_weights).all() or table.infinite[self.rows].any():
             raise not_finite(self._objective)
-        left, right = rows[self._left], rows[self._right]
+        left, right = table.rows[self._left], table.rows[self._right]
         (i, a), (j, b) = left.sole_terms(), right.sole_terms()
         same_term = (i >= 0) & (i == j) & (a == b) & (left.constant == right.constant)
         return Quadratic(self._all_weights, left, right, (self._left == self._right) | same_term)
@@ -99,21 +105,25 @@ class ObjectiveReader:
         pending, inputs = [(expression, 1.0)], self._reader.inputs
         while pending:
             node, weight = pending.pop()
+            inputs.step()
             if node.__class__ is SumExpression:
                 others = take_products(
                     node, weight, self._firsts, self._seconds, self._weights, inputs, is_data
                 )
                 pending += [(term, weight) for term in reversed(others)]
             elif weight and node.__class__ is PowExpression:
-                self._add_term(node, weight)
+                pending += self._add_term(node, weight)
             elif not weight:  # a Param that is zero may switch off a nonlinear term
                 self._reader.add_row(self._objective, ProductExpression((0, node)))
             elif inner := _unwrap(node, inputs):
                 pending.append((inner[0], weight * inner[1]))
+            elif node.__class__ is Expr_ifExpression and is_constant(node.args[0]):
+                pending.append((self._reader.branch(node), weight))
             else:
-                self._add_term(node, weight)
+                pending += self._add_term(node, weight)
 
-    def _add_term(self, node: Any, weight: float) -> None:
+    def _add_term(self, node: Any, weight: float) -> list[tuple[Any, float]]:
+        """Add a product of two affine factors, or return what is still to be read, weighted."""
         owner, add_row = self._objective, self._reader.add_row
         kind = node.__class__
         base, power = node.args if kind is PowExpression else (None, 1)
@@ -129,9 +139,22 @@ class ObjectiveReader:
             else:
                 left, right = add_row(owner, node), self._one
         except NotAffineError:
+            if inner := self._without_fixed_factor(node):
+                return [(inner[0], weight * inner[1])]
             self._add_expanded(node, weight)
         else:
             self._products.append((left, right, weight))
+        return []
+
+    def _without_fixed_factor(self, node: Any) -> tuple[Any, float] | None:
+        """Take off a weight made of fixed Vars, so that a square under it is not expanded."""
+        if node.__class__ is ProductExpression:
+            for constant, rest in (node.args, node.args[::-1]):
+                if is_constant(constant):
+                    return rest, self._reader.factor(constant)
+        elif node.__class__ is DivisionExpression and is_constant(node.args[1]):
+            return node.args[0], 1 / (self._reader.factor(node.args[1]) or nan)
+        return None
 
     def _add_expanded(self, node: Any, weight: float) -> None:
         linear, quadratic = self._reader.expand(node)

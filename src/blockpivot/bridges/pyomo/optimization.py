@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.bridges.pyomo.answer import SOLVED, Answer
+from blockpivot.bridges.pyomo.answer import SOLVED, STOPPED, Answer
 from blockpivot.bridges.pyomo.box import Box
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.objective import Quadratic
 from blockpivot.bridges.pyomo.reading import ModelData
+from blockpivot.bridges.pyomo.residuals import is_blurred, wide_squares, with_residuals
 from blockpivot.bridges.pyomo.rows import AffineRows, Ranges
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.inputs import Indices, Vector
@@ -35,7 +36,45 @@ def solve_optimization(
             second = run(problem, replace(left, warm_start=start))
             if second.status == result.status and (second.objective or 0) < (result.objective or 0):
                 result = second
-    return answer_of(result, model, box, rows, scale)
+    answer = answer_of(result, model, box, rows, scale)
+    if isinstance(problem, QP) and settings.method == "auto" and _needs_residuals(answer, settings):
+        return _solve_with_residuals(answer, box, settings)
+    return answer
+
+
+def _needs_residuals(answer: Answer, settings: Settings) -> bool:
+    objective = answer.model.objective
+    if not wide_squares(objective).any():
+        return False
+    if answer.status in SOLVED and answer.x is not None:
+        return is_blurred(objective, answer.x, settings.tol)
+    return answer.status in (Status.INACCURATE, Status.FAILED, Status.UNBOUNDED)
+
+
+def _solve_with_residuals(first: Answer, box: Box, settings: Settings) -> Answer:
+    """Solve again with the squares unexpanded, from the first answer's point."""
+    model, larger = first.model, with_residuals(first.model)
+    n, m, wide = len(box.lower), len(model.constraint_components), wide_squares(model.objective)
+    start = None if first.x is None else np.append(first.x, model.objective.left[wide].at(first.x))
+    left = settings.after(first.runs[0].iterations, first.runs[0].solve_time)
+    rows, box = np.flatnonzero(larger.constraints.body.lengths > 1), box.extended(int(wide.sum()))
+    problem = quadratic_program(larger, box, rows)
+    result = run(problem, replace(left, warm_start=start, workspace=None))
+    second, runs = answer_of(result, larger, box, rows, model.sense), [*first.runs, result]
+    if second.status in SOLVED:
+        assert second.x is not None and second.duals is not None
+        assert second.reduced_costs is not None
+        x, duals, reduced_costs = second.x[:n], second.duals[:m], second.reduced_costs[:n]
+        return Answer(model, second.status, second.message, runs, x, duals, reduced_costs)
+    if second.status in STOPPED:
+        return Answer(model, second.status, second.message, runs, first.x)
+    if first.status in SOLVED and (model.objective.varying & ~wide).any():
+        message = (
+            f"Rounding in the large squares of '{model.objective_component.name}' may hide its "
+            "other terms. Lower their weights, or move the origin nearer to the solution."
+        )
+        return Answer(model, Status.INACCURATE, message, runs, first.x)
+    return replace(first, runs=runs[::-1])
 
 
 def answer_of(result: Result, model: ModelData, box: Box, rows: Indices, scale: float) -> Answer:

@@ -6,7 +6,7 @@ from operator import is_not
 from typing import Any
 
 import numpy as np
-from pyomo.core.base import Block, Constraint, Objective, Suffix, Var
+from pyomo.core.base import Block, ConcreteModel, Constraint, Objective, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
@@ -18,8 +18,9 @@ from blockpivot.bridges.pyomo.objective import ObjectiveReader, Quadratic
 from blockpivot.bridges.pyomo.relations import PairReader, RangeReader, require_limits
 from blockpivot.bridges.pyomo.rows import Pairs, Ranges
 from blockpivot.bridges.pyomo.submodel import SubModel
-from blockpivot.bridges.pyomo.terms import read_limits
+from blockpivot.bridges.pyomo.terms import DEADLINE_STRIDE, read_limits
 from blockpivot.models.inputs import Indices, Mask, Vector
+from blockpivot.solvers.deadline import check_deadline
 
 _Components = dict[type, list[Any]]
 
@@ -44,6 +45,8 @@ class Level:
 
     block: Any
     rows: Indices
+    component: Any
+    """Its Objective."""
     objective: Quadratic
     sense: int
 
@@ -54,6 +57,7 @@ class ModelData:
 
     variables: Variables
     fixed_variables: Variables
+    fixed_values: Vector
     constraint_components: list[Any]
     constraints: Ranges
     pair_components: list[Any]
@@ -88,10 +92,17 @@ class ModelReader:
 
     def __init__(self) -> None:
         self._last: _Reading | None = None
+        self.is_confirmed = False
+        """Set once a solution has been checked on the model; lasts while only its data change."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts afresh, since the terms are filed by the identity of their sources."""
+        return ModelReader, ()
 
     def read(self, model: Any, leading: list[Any] | None = None) -> ModelData:
         """`leading` variables get the first columns, in that order."""
         found, reading, self._last = _active_components(model), self._last, None
+        was_confirmed, self.is_confirmed = self.is_confirmed, False
         followers = [(block, _follower_components(block)) for block in found[SubModel]]
         try:
             if followers or not (reading and reading.refresh(found)):
@@ -100,11 +111,17 @@ class ModelReader:
             return _Reading(found, followers, RowReader(nonlinear=True)).data(leading)
         assert reading is not None
         self._last = None if followers else reading
+        self.is_confirmed = was_confirmed and not reading.has_new_expressions
         return reading.data(leading)
 
 
 def read_model(model: Any) -> ModelData:
     return ModelReader().read(model)
+
+
+def nothing_read() -> ModelData:
+    """Stand in for a model whose reading was cut short."""
+    return read_model(ConcreteModel())
 
 
 def _only_objective(found: _Components) -> Any:
@@ -139,12 +156,12 @@ class _Reading:
         for block, own in followers:
             rows = len(self._constraints) + np.arange(len(own[Constraint]))
             aim = _only_objective(own)
-            self._levels.append((block, rows, ObjectiveReader(aim, reader), int(aim.sense)))
+            self._levels.append((block, rows, aim, ObjectiveReader(aim, reader)))
             self._constraints += own[Constraint]
         self._pairs = PairReader(found[Complementarity], reader)
         self._terms = ObjectiveReader(self._objective, reader)
         self._ranges = RangeReader(self._constraints, reader)
-        self._expressions = _expressions_of(found)
+        self._expressions, self.has_new_expressions = _expressions_of(found), True
 
     def refresh(self, found: _Components) -> bool:
         """Bring the terms up to date. If that returns False or raises, they are spoilt."""
@@ -156,6 +173,7 @@ class _Reading:
                 return False
         expressions, stale = _expressions_of(found), self._reader.stale_rows()
         new_pairs, new_objective, new_ranges = map(_replaced, expressions, self._expressions)
+        self.has_new_expressions = any(map(np.any, (new_pairs, new_objective, new_ranges)))
         self._expressions, sides = expressions, self._pairs.rows
         pairs = np.flatnonzero(new_pairs | np.isin(sides, stale) | np.isin(sides + 1, stale))
         ranges = np.flatnonzero(new_ranges | np.isin(self._ranges.rows, stale))
@@ -172,22 +190,25 @@ class _Reading:
     def data(self, leading: list[Any] | None) -> ModelData:
         table, objective, sides = self._reader.finish(leading), self._objective, self._pairs.rows
         pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
+        pairs, is_equality = self._pairs.pairs(table)
+        fixed = _read_variables(table.fixed_variables)
         return ModelData(
             variables=_read_variables(table.variables, table.features),
-            fixed_variables=_read_variables(table.fixed_variables),
+            fixed_variables=fixed,
+            fixed_values=fixed.current_values(),
             constraint_components=self._constraints,
-            constraints=self._ranges.ranges(table.rows),
+            constraints=self._ranges.ranges(table),
             pair_components=self._found[Complementarity],
-            pairs=self._pairs.pairs(table.rows),
-            pair_is_equality=self._pairs.is_equality,
+            pairs=pairs,
+            pair_is_equality=is_equality,
             pair_is_pinned=pinned_rows[sides] | pinned_rows[sides + 1],
             objective_component=objective,
-            objective=self._terms.finish(table.rows),
+            objective=self._terms.finish(table),
             sense=1 if objective is None else int(objective.sense),
             features=table.features,
             followers=[
-                Level(block, rows, aim.finish(table.rows), sense)
-                for block, rows, aim, sense in self._levels
+                Level(block, rows, aim, terms.finish(table), int(aim.sense))
+                for block, rows, aim, terms in self._levels
             ],
         )
 
@@ -216,9 +237,10 @@ def _active_components(model: Any) -> _Components:
     found: _Components = {Objective: [], Constraint: [], Complementarity: [], SubModel: []}
     # A Reference shows a component a second time, which would upset the count of conditions.
     has_references = False
-    for block in (
-        model.block_data_objects(active=True) if model.ctype is not SubModel else _inner(model)
-    ):
+    blocks = model.block_data_objects(active=True) if model.ctype is not SubModel else _inner(model)
+    for count, block in enumerate(blocks, 1):
+        if count % DEADLINE_STRIDE == 0:
+            check_deadline()
         for component in block.component_objects(active=True, descend_into=False):
             if component.ctype in found:
                 found[component.ctype] += [data for data in component.values() if data.active]

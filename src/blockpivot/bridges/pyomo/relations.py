@@ -1,5 +1,6 @@
 """Read Constraints as ranges, and every form of Complementarity as a range and a function."""
 
+from collections.abc import Callable
 from math import inf, isinf
 from typing import Any, TypeAlias
 
@@ -9,13 +10,13 @@ from pyomo.core.expr import EqualityExpression, InequalityExpression, RangedExpr
 from pyomo.core.expr.boolean_value import BooleanValue
 
 from blockpivot.bridges.pyomo.errors import ModelError
-from blockpivot.bridges.pyomo.expressions import RowReader, is_data
+from blockpivot.bridges.pyomo.expressions import RowReader, Table, is_constant, is_data, not_finite
 from blockpivot.bridges.pyomo.rows import AffineRows, Pairs, Ranges
-from blockpivot.bridges.pyomo.terms import Inputs
-from blockpivot.models.inputs import INFINITE_BOUND, Indices, Mask
+from blockpivot.models.inputs import INFINITE_BOUND, Indices, Mask, Vector
 
-_Relation: TypeAlias = tuple[float, Any, Any, float]
-"""(lower, plus, minus, upper) for lower <= plus - minus <= upper; minus may be None."""
+Relation: TypeAlias = tuple[Any, Any, Any, Any]
+"""The expressions (lower, plus, minus, upper) of lower <= plus - minus <= upper. minus may be None,
+and an absent limit is infinite."""
 
 _VALID_FORMS = (
     "Write complements(x >= 0, F >= 0) with two inequalities, "
@@ -35,9 +36,12 @@ class RangeReader:
             self._read(constraint, reader)
 
     def _read(self, constraint: Any, reader: RowReader) -> None:
-        lower, plus, minus, upper = _split(constraint, constraint.expr, reader.inputs)
-        self._rows.append(reader.add_row(constraint, plus, minus))
-        self._limits += lower, upper
+        self._add(constraint, split_relation(constraint, constraint.expr), reader)
+
+    def _add(self, owner: Any, relation: Relation, reader: RowReader) -> None:
+        lower, plus, minus, upper = relation
+        self._limits += reader.inputs.number(lower), reader.inputs.number(upper)
+        self._rows.append(reader.add_row(owner, plus, minus))
 
     @property
     def rows(self) -> Indices:
@@ -48,10 +52,20 @@ class RangeReader:
         for k, place in enumerate(places):
             self._limits[2 * place : 2 * place + 2] = fresh._limits[2 * k : 2 * k + 2]
 
-    def ranges(self, rows: AffineRows) -> Ranges:
+    def ranges(self, table: Table) -> Ranges:
         lower, upper = np.array(self._limits, dtype=float).reshape(-1, 2).T
         require_limits(self._components, lower, upper)
-        return Ranges(rows[self.rows], lower, upper)
+        # In x <= cap + y, an infinite cap sets no limit, just as it does in x <= cap.
+        infinite = table.infinite[self.rows]
+        self._require_room(infinite, lower, upper)
+        lower, upper = np.where(infinite, -inf, lower), np.where(infinite, inf, upper)
+        return Ranges(table.rows[self.rows], lower, upper)
+
+    def _require_room(self, infinite: Vector, lower: Vector, upper: Vector) -> None:
+        """Refuse a body that is infinite towards a finite limit."""
+        beyond = (infinite > 0) & (upper < inf) | (infinite < 0) & (lower > -inf)
+        if beyond.any():
+            raise not_finite(self._components[int(beyond.argmax())])
 
 
 class PairReader(RangeReader):
@@ -69,50 +83,53 @@ class PairReader(RangeReader):
             *places[fresh._equalities],
         ]
 
-    def pairs(self, rows: AffineRows) -> Pairs:
-        return Pairs(self.ranges(rows), rows[self.rows + 1])
-
-    @property
-    def is_equality(self) -> Mask:
-        """Mark the pairs that say no more than that their side equals its limit."""
-        marked = np.zeros(len(self._rows), dtype=bool)
-        marked[self._equalities] = True
-        return marked
+    def pairs(self, table: Table) -> tuple[Pairs, Mask]:
+        """Also mark the pairs that say no more than that their side equals its limit."""
+        side, function = self.ranges(table), table.rows[self.rows + 1]
+        is_equality = np.zeros(len(function), dtype=bool)
+        is_equality[self._equalities] = True
+        infinite = table.infinite[self.rows + 1]
+        if infinite.any():  # such a function holds its side on a limit
+            limit = np.where(infinite > 0, side.lower, side.upper)
+            held = infinite != 0
+            if (missing := held & np.isinf(limit)).any():
+                raise not_finite(self._components[int(missing.argmax())])
+            side = Ranges(side.body, *np.where(held, limit, [side.lower, side.upper]))
+            function = function.replaced(held, AffineRows.zeros(function.matrix.shape))
+            is_equality |= held
+        return Pairs(side, function), is_equality
 
     def _read(self, pair: Any, reader: RowReader) -> None:
-        first, second = _sides(pair)
-        if first.__class__ is InequalityExpression and second.__class__ is InequalityExpression:
-            (lower, plus, minus, upper), function = self._of_inequalities(
-                pair, first, second, reader.inputs
-            )
-        else:
-            relation, bare = _relation_and_bare(pair, first, second)
-            if relation.__class__ is EqualityExpression:
-                self._equalities.append(len(self._rows))
-            (lower, plus, minus, upper), function = (
-                _split(pair, relation, reader.inputs),
-                (bare, None),
-            )
-        self._rows.append(reader.add_row(pair, plus, minus))
-        reader.add_row(pair, *function)
-        self._limits += lower, upper
-
-    def _of_inequalities(
-        self, pair: Any, first: Any, second: Any, inputs: Inputs
-    ) -> tuple[_Relation, tuple[Any, Any]]:
-        side, other = _split(pair, first, inputs), _split(pair, second, inputs)
-        if _plainness(other) > _plainness(side):
-            side, other, second = other, side, first
-        lower, plus, minus, upper = side
-        if other[0] == -inf and other[3] == inf:
-            # The other inequality is never tight, so this one has to be.
-            limit = upper if isinf(lower) else lower
-            if isinf(limit):
-                raise _malformed(pair, "has no finite limit")
+        side, function, is_equality = split_pair(pair, reader.inputs.number)
+        if is_equality:
             self._equalities.append(len(self._rows))
-            return (limit, plus, minus, limit), (0.0, None)
-        small, large = second.args
-        return side, (large, small) if upper == inf else (small, large)
+        self._add(pair, side, reader)
+        reader.add_row(pair, *function)
+
+
+def split_pair(pair: Any, number: Callable[[Any], float]) -> tuple[Relation, tuple[Any, Any], bool]:
+    """Return a pair's side, its function as (plus, minus), and whether it is a mere equality.
+
+    `number` gives the value of a limit.
+    """
+    first, second = _sides(pair)
+    if not (first.__class__ is InequalityExpression and second.__class__ is InequalityExpression):
+        relation, bare = _relation_and_bare(pair, first, second)
+        is_equality = relation.__class__ is EqualityExpression
+        return split_relation(pair, relation), (bare, None), is_equality
+
+    side, other = split_relation(pair, first), split_relation(pair, second)
+    limits, other_limits = (number(side[0]), number(side[3])), (number(other[0]), number(other[3]))
+    if _plainness(other, other_limits) > _plainness(side, limits):
+        side, second, limits, other_limits = other, first, other_limits, limits
+    if other_limits == (-inf, inf):
+        # The other inequality is never tight, so this one has to be.
+        if limits == (-inf, inf):
+            raise _malformed(pair, "has no finite limit")
+        limit = side[3] if isinf(limits[0]) else side[0]
+        return (limit, side[1], side[2], limit), (0.0, None), True
+    small, large = second.args
+    return side, (large, small) if limits[1] == inf else (small, large), False
 
 
 def require_limits(components: list[Any], lower: Any, upper: Any) -> None:
@@ -126,14 +143,13 @@ def require_limits(components: list[Any], lower: Any, upper: Any) -> None:
         )
 
 
-def _split(owner: Any, relation: Any, inputs: Inputs) -> _Relation:
+def split_relation(owner: Any, relation: Any) -> Relation:
     """Split a relation as Pyomo's `to_bounded_expression` does, which sets the signs of duals."""
     if relation.__class__ is RangedExpression:
         lower, body, upper = relation.args
         if any(relation.strict):
             raise _strict(owner)
-        lower = _range_limit(owner, lower, -inf, inputs)
-        return lower, body, None, _range_limit(owner, upper, inf, inputs)
+        return _range_limit(owner, lower, -inf), body, None, _range_limit(owner, upper, inf)
     if relation is None:
         raise ModelError(f"Constraint '{owner.name}' has no expression")
     left, right = relation.args
@@ -141,33 +157,29 @@ def _split(owner: Any, relation: Any, inputs: Inputs) -> _Relation:
     if not equality and relation.strict:
         raise _strict(owner)
     if is_data(right):
-        limit = inputs.number(right)
-        return limit if equality else -inf, left, None, limit
+        return right if equality else -inf, left, None, right
     if is_data(left):
-        limit = inputs.number(left)
-        return limit, right, None, limit if equality else inf
+        return left, right, None, left if equality else inf
     return 0.0 if equality else -inf, left, right, 0.0
 
 
-def _range_limit(owner: Any, limit: Any, absent: float, inputs: Inputs) -> float:
+def _range_limit(owner: Any, limit: Any, absent: float) -> Any:
     if limit is None:
         return absent
-    if not (is_data(limit) or limit.is_fixed()):
+    if not is_constant(limit):
         raise ModelError(
             f"'{owner.name}' has a range whose limit, {limit}, is variable; "
             "write each limit as an inequality of its own"
         )
-    if not is_data(limit):
-        inputs.distrust()
-    return inputs.number(limit)
+    return limit
 
 
-def _plainness(relation: _Relation) -> int:
+def _plainness(relation: Relation, limits: tuple[float, float]) -> int:
     """Rank x >= 0 above x >= c, and that above any other inequality, as a pair's side."""
-    lower, plus, minus, upper = relation
+    _, plus, minus, _ = relation
     if minus is not None or not isinstance(plus, VarData):
         return 0
-    return 2 if lower == 0 or upper == 0 else 1
+    return 2 if 0 in limits else 1
 
 
 def _sides(pair: Any) -> tuple[Any, Any]:

@@ -12,6 +12,27 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 
 _CANCELLATION = 4 * np.finfo(float).eps
+# The share of its terms that rounding leaves in a condition at a computed point.
+ROUNDING = 256 * np.finfo(float).eps
+# MIP solvers meet their rows to 1e-6. Data that conflict by more than that do so in earnest.
+LARGEST_MISS = 1e-6
+
+
+@dataclass(frozen=True, slots=True)
+class Leeway:
+    """How far data may conflict on their face: by `tol` times their terms, up to `most`.
+
+    Without that cap, a far origin would hide a real conflict.
+    """
+
+    tol: float
+    most: float = LARGEST_MISS
+
+    def __call__(self, terms: Vector) -> Vector:
+        return np.minimum(self.tol * terms, np.maximum(self.most, ROUNDING * terms))
+
+    def exceeds(self, a: Vector, b: Vector) -> Mask:
+        return a - b > self(abs(a) + abs(b))
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +52,10 @@ class AffineRows:
         """
         noise = abs(constant) <= _CANCELLATION * terms
         return AffineRows(matrix, np.where(noise, 0.0, constant), terms)
+
+    @staticmethod
+    def zeros(shape: tuple[int, int]) -> "AffineRows":
+        return AffineRows(sp.csr_array(shape), np.zeros(shape[0]), np.zeros(shape[0]))
 
     def __len__(self) -> int:
         return len(self.constant)
@@ -101,11 +126,11 @@ class Ranges:
     def broken(self, x: Vector, size: Vector, tol: float) -> Mask:
         return ~(self.slacks(x) >= -tol * self.body.terms(size))
 
-    def impossible(self, tol: float) -> Mask:
+    def impossible(self, leeway: Leeway) -> Mask:
         """Mark the ranges that are empty, or that exclude a constant body."""
-        origin = np.zeros(self.body.matrix.shape[1])
-        crossed = self.lower - self.upper > tol * (abs(self.lower) + abs(self.upper))
-        return crossed | (self.body.lengths == 0) & self.broken(origin, origin, tol)
+        body = self.body
+        missed = self.slacks(np.zeros(body.matrix.shape[1])) < -leeway(body.constant_terms)
+        return leeway.exceeds(self.lower, self.upper) | (body.lengths == 0) & missed
 
     def as_bounds(self) -> tuple[Indices, Vector, Vector]:
         """Return the column of each row with one variable, and the bounds that it puts on it.
@@ -162,13 +187,14 @@ class Pairs:
         excess = abs(self.function.at(x) - self.multipliers(x, size, tol))
         return self.side.broken(x, size, tol) | ~(excess <= tol * self.function.terms(size))
 
-    def impossible(self, tol: float) -> Mask:
+    def impossible(self, leeway: Leeway) -> Mask:
         """Mark the pairs that their constant parts rule out."""
-        origin = np.zeros(self.function.matrix.shape[1])
-        value = self.function.constant
-        limit = np.where(value > 0, self.side.lower, self.side.upper)
-        needs_missing_limit = np.isinf(limit) & (abs(value) > tol * self.function.constant_terms)
-        constant_and_broken = (self.side.body.lengths == 0) & self.broken(origin, origin, tol)
-        return self.side.impossible(tol) | (self.function.lengths == 0) & (
-            needs_missing_limit | constant_and_broken
+        side, function = self.side, self.function
+        presses = (function.lengths == 0) & (
+            abs(function.constant) > leeway(function.constant_terms)
+        )
+        limit = np.where(function.constant > 0, side.lower, side.upper)
+        away = abs(side.body.constant - limit) > leeway(side.body.constant_terms)
+        return side.impossible(leeway) | presses & (
+            np.isinf(limit) | (side.body.lengths == 0) & away
         )

@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from time import perf_counter
 from typing import Any
@@ -101,10 +102,18 @@ class Solver(SolverBase):
         return results
 
 
+class _Results(Results):
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pyomo's entries change their class when first read, which pickle would take amiss."""
+        self.value()
+        self.solver_config.value()
+        return super().__reduce_ex__(protocol)
+
+
 class _Loader(SolutionLoader):
     def __init__(self, model: Any, answer: Answer) -> None:
         self._pyomo_model = model
-        self._answer = answer
+        self._answer = replace(answer, runs=[])  # they hold a nonlinear problem's functions
 
     def get_number_of_solutions(self) -> int:
         return int(self._answer.x is not None)
@@ -152,7 +161,7 @@ def _selection(entries: Iterable[tuple[Any, float]], wanted: Sequence[Any] | Non
 
 
 def _results(model: Any, answer: Answer) -> Results:
-    results = Results()
+    results = _Results()
     results.solver_name, results.solver_version = NAME, VERSION
     results.termination_condition = _TERMINATION[answer.status]
     results.solution_status = _solution_status(answer)

@@ -27,8 +27,8 @@ class SquareSystem:
     owners: Indices
     """The component behind each row, numbered as in `Conditions`; -1 for a bound."""
     slacks: Slacks | None
-    arrangement: tuple[Mask, Mask, Indices, Vector]
-    """The pairs reversed, those whose side is a variable, and the rows' order and signs."""
+    arrangement: tuple[Mask, Indices, Vector]
+    """The pairs reversed, and the rows' order and signs."""
     functions: Matrix | None = None
     """In a nonlinear model, the rows over all of its columns and then the added variables."""
 
@@ -89,11 +89,9 @@ def formulate(conditions: Conditions, slopes: Matrix | None = None) -> SquareSys
     return replace(with_every_variable(conditions, slopes=slopes), slacks=slacks)
 
 
-def with_every_variable(
-    conditions: Conditions, like: SquareSystem | None = None, slopes: Matrix | None = None
-) -> SquareSystem:
-    """Formulate without eliminating slacks; if `like` is given, arranged as that one is."""
-    reverse, has_variable = like.arrangement[:2] if like else _choose_variables(conditions.pairs)
+def with_every_variable(conditions: Conditions, slopes: Matrix | None = None) -> SquareSystem:
+    """Formulate without eliminating slacks."""
+    reverse, has_variable = _choose_variables(conditions.pairs)
     pairs, equalities = conditions.pairs.reversed(reverse), conditions.equalities
     n, paired = len(conditions.unknowns), len(pairs)
 
@@ -119,7 +117,7 @@ def with_every_variable(
     q = turn * np.concatenate([given.constant, np.zeros(len(lacking))])
     owners = np.concatenate([conditions.owners, conditions.owners[lacking]])
 
-    order, signs = like.arrangement[2:] if like else arrange_equalities(M, paired)
+    order, signs = arrange_equalities(M, paired)
     if paired < len(columns):
         M, q, owners = sp.diags_array(signs) @ M[order], signs * q[order], owners[order]
     unlimited = np.full(len(columns) - paired, np.inf)
@@ -127,7 +125,7 @@ def with_every_variable(
     lb, ub = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
     problem = LCP(M, q, lb=lb, ub=np.maximum(lb, ub))
     functions = None if chain is None else sp.diags_array(signs) @ rows[order]
-    arrangement = reverse, has_variable, order, signs
+    arrangement = reverse, order, signs
     return SquareSystem(problem, columns, added, owners, None, arrangement, functions)
 
 

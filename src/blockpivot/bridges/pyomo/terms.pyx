@@ -6,7 +6,14 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import MonomialTermExpression, PowExpression, ProductExpression
 
+from blockpivot.solvers.deadline import check_deadline
+
 from libc.math cimport INFINITY
+
+# Terms or nodes between looks at the clock: a few milliseconds of reading. A smaller model is read
+# whole under any time limit, and so has a point to return.
+cdef Py_ssize_t STRIDE = 4096
+DEADLINE_STRIDE = STRIDE
 
 cdef object PARAM = ParamData, VAR = VarData
 cdef object MONOMIAL = MonomialTermExpression, POWER = PowExpression, PRODUCT = ProductExpression
@@ -23,9 +30,18 @@ cdef class Inputs:
 
     cdef readonly list sources, seen
     cdef object evaluate
+    cdef Py_ssize_t steps
 
     def __init__(self, evaluate):
         self.sources, self.seen, self.evaluate = [], [], evaluate
+
+    cpdef int step(self) except -1:
+        """Count one term or row, and now and then look at the time limit."""
+        self.steps += 1
+        if self.steps == STRIDE:
+            self.steps = 0
+            check_deadline()
+        return 0
 
     cpdef double number(self, expression) except? -1:
         if type(expression) is float or type(expression) is int:
@@ -56,6 +72,7 @@ cdef class Inputs:
         cdef list places = []
         cdef Py_ssize_t k
         for k, (source, seen) in enumerate(zip(self.sources, self.seen, strict=True)):
+            self.step()
             if type(seen) is tuple:
                 if source.expr is not seen[0]:
                     places.append(k)
@@ -68,6 +85,7 @@ def take_linear(node, double scale, list variables, list coefficients, Inputs in
     """Append the terms c*x, x and c of a sum to the two lists, and return the other terms."""
     cdef list others = []
     for term in node.args:
+        inputs.step()
         kind = type(term)
         if kind is MONOMIAL:
             coefficient, variable = term.args
@@ -90,6 +108,7 @@ def take_products(
     """Append the terms c*x*y, c*x**2 and c*x of a sum to the lists, and return the other terms."""
     cdef list others = []
     for term in node.args:
+        inputs.step()
         coefficient, first, second = 1.0, None, None
         if type(term) is MONOMIAL:
             coefficient, first = term.args
@@ -123,6 +142,8 @@ def number_variables(list mentions):
     cdef int[::1] numbered = result
     cdef Py_ssize_t k
     for k, variable in enumerate(mentions):
+        if k % STRIDE == STRIDE - 1:
+            check_deadline()
         key = <size_t> <void*> variable
         number = numbers.get(key)
         if number is None:
