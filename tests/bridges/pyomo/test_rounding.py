@@ -67,6 +67,24 @@ def test_a_switch_that_is_clearly_off_its_value_conflicts(model, solve, kind):
     solve(model, "infeasible")
 
 
+@pytest.mark.parametrize("kind", ["binary", "scalar"])
+def test_a_row_of_fixed_variables(model, solve, kind):
+    _, _, off = switches(model, kind, [1, 1, 1e-12])
+    model.z.fix(0)
+    model.least = pyo.Constraint(expr=model.z >= 10 * off)
+    model.cost = pyo.Objective(expr=(model.x - 3) ** 2)
+    solve(model)
+    assert model.x.value == 3
+
+
+def test_the_root_of_a_switch_below_zero(model, solve):
+    on, _, off = switches(model, "binary", [1, 1, -4e-16])
+    model.need = pyo.Constraint(expr=model.x >= 2 * pyo.sqrt(on) + 5 * off**0.6)
+    model.cost = pyo.Objective(expr=model.x)
+    solve(model)
+    assert model.x.value == 2
+
+
 def test_derivatives_of_a_commitment(model):
     model.fuel = pyo.Param(initialize=1.0, mutable=True)
     model.cost = pyo.Objective(expr=model.fuel * commitment(model, "binary", 1, -1e-9, 1e6))

@@ -12,6 +12,10 @@ class ModelError(IncompatibleModelError, ValueError):
     """A malformed or unsupported model: Pyomo's error for that, and the array interface's."""
 
 
+class NotFiniteError(ModelError):
+    """A component holds a number that is NaN, infinite or undefined."""
+
+
 def names(components: Iterable[Any]) -> str:
     """List the first few components by name, each once, and count the rest."""
     distinct = list({id(component): component for component in components}.values())

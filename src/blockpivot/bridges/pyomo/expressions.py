@@ -31,7 +31,7 @@ from pyomo.core.expr import (
 from pyomo.repn.quadratic import QuadraticRepnVisitor
 from pyomo.repn.util import InvalidNumber, OrderedVarRecorder
 
-from blockpivot.bridges.pyomo.errors import ModelError
+from blockpivot.bridges.pyomo.errors import ModelError, NotFiniteError
 from blockpivot.bridges.pyomo.features import Feature, Features
 from blockpivot.bridges.pyomo.graph import Graph, UnsupportedError
 from blockpivot.bridges.pyomo.rows import AffineRows
@@ -369,7 +369,7 @@ class RowReader:
 
 
 def not_finite(owner: Any) -> ModelError:
-    return ModelError(
+    return NotFiniteError(
         f"'{owner.name}' holds a number that is NaN, infinite or undefined; "
         "check its data, and that every Param in it has a value"
     )

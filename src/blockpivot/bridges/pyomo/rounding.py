@@ -22,7 +22,7 @@ from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.reading import ModelData, read_model
 from blockpivot.bridges.pyomo.rows import LARGEST_MISS, Ranges
 from blockpivot.bridges.pyomo.submodel import SubModel
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Mask, Vector
 
 Changes = list[tuple[Any, float]]
 """Entries of mutable Params and fixed Vars, each with the value to read in place of its own."""
@@ -49,6 +49,8 @@ class Cleaned:
     share: float
     """Of its size, by which a condition may have changed otherwise."""
     largest_miss: float = LARGEST_MISS
+    blank: Mask | bool = False
+    """The Constraints that are left with only zeros, and so have no size of their own."""
 
     def excuse(self, x: Vector, tol: float) -> Excuse | None:
         """Return how far this model may differ from the user's at x; None if its units are tiny."""
@@ -63,6 +65,7 @@ class Cleaned:
         sizes, least = self.share * _implied_sizes(model, x), _LONE_SHARE * unit
         bodies = model.constraints.body, model.pairs.side.body, model.pairs.function
         constraints, sides, functions = (abs(rows.matrix) @ sizes + least for rows in bodies)
+        constraints = constraints + self.share * unit * self.blank
         return Excuse(given, tol, constraints, sides, functions, sizes[:n] + least)
 
     def remark(self) -> str:
@@ -102,7 +105,7 @@ def cleaned_models(block: Any, model: ModelData, tol: float) -> Iterator[Cleaned
             model, share = read_model(block), _MAGNIFIED_SHARE
     wider, wider_count = _admitting_zero(model, LARGEST_MISS)
     if others or wider_count > count:
-        yield Cleaned(wider, switches, others, False, share, most)
+        yield Cleaned(wider, switches, others, False, share, most, _is_blank(model.constraints))
 
 
 def find_rounding(block: Any) -> tuple[Changes, Changes, bool]:
@@ -167,6 +170,12 @@ def _admitting_zero(model: ModelData, most: float) -> tuple[ModelData, int]:
         constraints=relaxed(model.constraints),
         pairs=replace(model.pairs, side=relaxed(model.pairs.side)),
     ), count
+
+
+def _is_blank(rows: Ranges) -> Mask:
+    limits = np.array([rows.lower, rows.upper])
+    is_empty = (rows.body.lengths == 0) & (rows.body.constant_terms == 0)
+    return is_empty & ((limits == 0) | np.isinf(limits)).all(axis=0)
 
 
 def _implied_sizes(model: ModelData, x: Vector) -> Vector:

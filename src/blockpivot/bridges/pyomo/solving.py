@@ -15,14 +15,14 @@ from blockpivot.bridges.pyomo.audit import audited
 from blockpivot.bridges.pyomo.box import Box, tightest_box
 from blockpivot.bridges.pyomo.conditions import square_conditions
 from blockpivot.bridges.pyomo.equilibrium import solve_equilibrium, with_multipliers
-from blockpivot.bridges.pyomo.errors import counted, names
+from blockpivot.bridges.pyomo.errors import NotFiniteError, counted, names
 from blockpivot.bridges.pyomo.levels import solve_levels
 from blockpivot.bridges.pyomo.load_factor import solve_load_factor
 from blockpivot.bridges.pyomo.nonlinear import solve_pairs, solve_program
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData, ModelReader, nothing_read
-from blockpivot.bridges.pyomo.rounding import cleaned_models
+from blockpivot.bridges.pyomo.rounding import cleaned_models, find_rounding
 from blockpivot.bridges.pyomo.rows import LARGEST_MISS, Leeway
 from blockpivot.bridges.pyomo.with_pairs import solve_with_pairs
 from blockpivot.models.status import Status
@@ -56,7 +56,13 @@ class Memory:
 
 def solve_model(block: Any, request: Request, reader: ModelReader, workspace: Workspace) -> Answer:
     budget = request.settings.budget()
-    model = read_within(partial(reader.read, block), budget)
+    try:
+        model = read_within(partial(reader.read, block), budget)
+    except NotFiniteError as error:
+        if not find_rounding(block)[0]:  # a switch at -4e-16 has no square root
+            raise
+        unread = Answer(nothing_read(), Status.FAILED, str(error))
+        return _without_rounding(block, unread, request, budget)
     if model is None:
         answer = _unread(budget)
     else:
