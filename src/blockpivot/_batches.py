@@ -81,6 +81,7 @@ class _Batch:
                 executor = stack.enter_context(pool)
                 stack.callback(abandoned.set)
             stack.callback(self._cancel)
+            # Watched: Ctrl-C ends the wait for a chunk, and each solve has its own time limit.
             while self._fill(executor):
                 chunk, future = self._pending[0]
                 results = self._collect(executor, chunk, future)
@@ -90,6 +91,7 @@ class _Batch:
             raise self._source_error
 
     def _fill(self, executor: Executor) -> bool:
+        # Bounded: each turn adds a chunk.
         while len(self._pending) < self._most and not self._source_error:
             chunk: list[Any] = []
             try:

@@ -139,6 +139,7 @@ def _own_names(item: Any) -> Iterable[str]:
 
 def _is_read_only(item: Any) -> bool:
     """Tell whether neither the array nor any that it is a view of can be written to."""
+    # Bounded: a chain of views ends at the array that owns the data.
     while isinstance(item, np.ndarray):
         if item.flags.writeable:
             return False

@@ -196,6 +196,7 @@ cdef class Evaluator:
 
     cdef int remember_upwards(self, root) except -1:
         cdef list pending = [(root, iter(root.args))]
+        # Bounded: each node of the expression is visited once.
         while pending:
             node, children = pending[len(pending) - 1]
             for child in children:

@@ -104,6 +104,7 @@ class Graph:
         root: list[Any] = []
         self._kept.append(expression)
         pending: list[tuple[Any, Any, list[Any]]] = [(None, iter([expression]), root)]
+        # Bounded: each node of the expression is visited once.
         while pending:
             node, children, parts = pending[-1]
             for child in children:

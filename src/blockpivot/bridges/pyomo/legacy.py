@@ -234,6 +234,7 @@ def _attach_solution(results: SolverResults, answer: Answer, suffixes: set[str])
         for component, entry in table.values():
             name = component.name
             # Variables from outside the model can share a name with one inside it.
+            # Bounded: the name grows until it is new.
             while name in symbols.bySymbol:
                 name += "'"
             symbols.addSymbol(component, name)

@@ -81,6 +81,7 @@ class Linearisation:
     def _under_rough(self) -> set[int]:
         """The nodes under a kink, a jump, a singularity, or a nonlinear term that is off."""
         found, pending = set(self._rough), list(self._rough)
+        # Bounded: each node of the expression is visited once.
         while pending:
             new = set(self.children[pending.pop()]) - found
             found |= new
@@ -132,6 +133,7 @@ class Linearisation:
     def _add(self, expression: Any) -> int:
         """Add an expression without recursion. A choice gets only the branch that it takes."""
         numbers, pending = self._numbers, [expression]
+        # Bounded: each node of the expression is visited once.
         while pending:
             node = pending[-1]
             if id(node) not in numbers:

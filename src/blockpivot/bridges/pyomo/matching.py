@@ -143,6 +143,7 @@ def _signs(M: Matrix, paired: int) -> Vector:
     # What is left is coupled to other equalities only. Spread outwards from what is settled.
     undecided = np.flatnonzero(signs == 0).tolist()
     frontier = deque(np.flatnonzero((signs != 0) & (abs(agreement) @ (signs == 0) > 0)).tolist())
+    # Bounded: each condition gets its sign once.
     while frontier or undecided:
         i = frontier.popleft() if frontier else undecided.pop()
         signs[i] = signs[i] or 1

@@ -103,6 +103,7 @@ class ObjectiveReader:
 
     def _read(self, expression: Any) -> None:
         pending, inputs = [(expression, 1.0)], self._reader.inputs
+        # Bounded: each turn goes further down the expression.
         while pending:
             node, weight = pending.pop()
             inputs.step()

@@ -207,6 +207,7 @@ class _Line:
 
 def _data_in(expression: Any) -> list[tuple[Any, Any]]:
     found, seen, pending = [], set(), [expression]
+    # Bounded: each node of the expression is visited once.
     while pending:
         node = pending.pop()
         if node.__class__ in native_types or id(node) in seen:

@@ -119,6 +119,7 @@ def _without_rounding(block: Any, first: Answer, request: Request, budget: Budge
     """Return the answer to the model as it is meant, if only rounding kept it from having one."""
     tol, runs = request.settings.tol, first.runs
     versions = cleaned_models(block, first.model, tol)
+    # Watched: each version is read and solved within what is left of the budget.
     while cleaned := read_within(lambda: next(versions, None), budget):
         request.log.write(f"{cleaned.remark()} Solving again.")
         left = _with_what_is_left(request, budget, sum(run.iterations for run in runs))

@@ -96,6 +96,7 @@ class LocalSearch:
 
     def descend(self, piece: Choices, x: Vector) -> Descent:
         seen, best = set(), None
+        # Watched: `_minimise` runs on the budget, and any limit ends the descent.
         while True:
             seen.add(piece.tobytes())
             result = self._minimise(self._on_piece(piece, x), self._settings)

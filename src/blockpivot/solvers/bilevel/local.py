@@ -104,6 +104,7 @@ def _descend_convex(
     is_proved, budget = False, search.budget
     with suppress(OutOfBudget):
         search.offer(piece)
+        # Watched: each relaxation raises `OutOfBudget` at a limit.
         while search.value > -inf:
             best, held, relaxation = search.best, search.piece, search.relaxation
             assert best is not None and held is not None

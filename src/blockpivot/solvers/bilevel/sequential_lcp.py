@@ -33,6 +33,7 @@ def sequential_lcp(search: Search, patience: float = inf) -> None:
     cut = QP._of_checked(0 * p.P, p.q, as_matrix("A", A), *limits)
     lcp = Relaxation(MPCC(cut, search.problem.pairs), search.budget)
     for margin in (_MARGIN, _LEAST_MARGIN) if patience == inf else (_MARGIN,):
+        # Watched: each relaxation raises `OutOfBudget` at a limit.
         while search.value > -inf:
             before = search.value
             if search.best is not None:
@@ -54,6 +55,7 @@ def _complementary_piece(lcp: Relaxation, patience: float) -> tuple[Choices | No
     """Return a feasible piece, or else whether there is none."""
     last, numbers, certain = lcp.solves + patience, count(), True
     waiting = [(0, 0.0, 0, lcp.pairs.open())]
+    # Watched: each relaxation raises `OutOfBudget` at a limit.
     while waiting and lcp.solves < last:
         choices = heapq.heappop(waiting)[-1]
         point = lcp.solve(choices)

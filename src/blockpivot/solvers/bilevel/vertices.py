@@ -121,6 +121,7 @@ def kth_best(search: Search) -> None:
     polyhedron = Polyhedron(problem, relaxation.units, slice(n), slice(rows))
     first = polyhedron.vertex_near(root.values[:n], costs)
     waiting, seen = [(root.value, first)], {first}
+    # Watched: each offer solves a relaxation, and each new vertex looks at the deadline.
     while waiting and waiting[0][0] < search.value:
         basis = heapq.heappop(waiting)[1]
         x = np.pad(polyhedron.point(basis), (0, len(problem.program.q) - n))

@@ -81,6 +81,7 @@ cdef class _Sweeper(Arena):
                     axpy(n, self.x[i], self.system.rows.values + i * n, w)
         cdef Progress first = self._dense_sweep(), last = first
         cdef int quiet = 0
+        # Bounded: the count of sweeps rises.
         while quiet < QUIET_SWEEPS and self.count < 8 + n // 128 and last.step <= first.step:
             last = self._dense_sweep()
             quiet = 0 if last.changes else quiet + 1
@@ -111,6 +112,7 @@ cdef class _Sweeper(Arena):
         cdef double first = 0, previous = 0, goal, remaining, growth
         cdef Progress progress
         cdef Prices prices = Prices(0, 0)
+        # Watched: the loop inside looks before every sweep.
         while True:
             memcpy(before, self.x, self.system.n * sizeof(double))
             end = self.count + length
@@ -153,6 +155,7 @@ cdef class _Sweeper(Arena):
         cdef Py_ssize_t i, k, n = self.system.n, part = (n + STREAMS - 1) // STREAMS
         for k in range(part):
             i = k
+            # Bounded: one pass over the rows.
             while i < n:
                 self._relax(&rows, i)
                 i += part
@@ -227,6 +230,7 @@ cdef inline double _row_sum(const Rows* rows, Py_ssize_t i, const double* x) noe
     cdef const double* values = rows.values
     cdef const int* columns = rows.columns
     cdef double even = 0, odd = 0
+    # Bounded: one pass over a row.
     while p + 4 <= end:
         even += values[p] * x[columns[p]] + values[p + 2] * x[columns[p + 2]]
         odd += values[p + 1] * x[columns[p + 1]] + values[p + 3] * x[columns[p + 3]]
@@ -258,9 +262,11 @@ cdef int _estimate(BoxSystem system, Arena arena, Prices* prices) except -1 nogi
         first, levels = tail, 0
         queue[tail], seen[root] = root, True
         tail += 1
+        # Bounded: each variable enters the queue once.
         while head < tail:
             end = tail
             levels += 1
+            # Bounded: one pass over a level.
             while head < end:
                 for p in range(rows.starts[queue[head]], rows.starts[queue[head] + 1]):
                     if not seen[rows.columns[p]]:

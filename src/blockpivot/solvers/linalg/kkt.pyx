@@ -107,6 +107,7 @@ cdef class KKTSystem(Arena):
         """Raise the regularisation from `least` until no pivot is lost, and return it."""
         cdef int i
         cdef bint lost
+        # Bounded: the regularisation grows to its largest value.
         while True:
             self.load(diagonal, least)
             for i in range(self.size):
@@ -144,6 +145,7 @@ cdef class KKTSystem(Arena):
         cdef Py_ssize_t i, k, count = 0, size = self.size
         cdef double error, length, step
         try:
+            # Bounded: at most `steps` solves.
             while count < steps:
                 error = sqrt(self._inner(self.residual, self.residual))
                 if not error > goal:

@@ -209,6 +209,7 @@ cdef double _search(Iterate it, Line line) noexcept nogil:
         length = -line.slope / line.curvature
     cdef double best = min(length, line.first) if line.curvature > line.noise else line.first
     cdef double most = -best * (line.slope + best * max(line.curvature, 0) / 2)
+    # Bounded: the length is at least halved.
     while length > line.first:
         for i in range(it.n):
             it.trial[i] = _moved(it, i, length) - it.x[i]

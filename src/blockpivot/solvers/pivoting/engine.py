@@ -146,6 +146,7 @@ def _take_turns(
     better of the two.
     """
     patience = PATIENCE
+    # Watched: both methods count their pivots, and a stopped one is not paused.
     while True:
         yield Outcome(budget.stopped or Status.FAILED, it.point)
         regular = ending in (Ending.STALLED, Ending.STOPPED)

@@ -231,6 +231,7 @@ cdef class RowPivots(Arena):
             self.z[k] = self.old[k] if self.state[k] else self._limit(k) if k < self.n else 0
         self.block.set_free(self.state, self.step)
         self._find_residual()
+        # Bounded: the count of refinements rises.
         while refinement < REFINEMENTS:
             before = self.error
             self._correct()

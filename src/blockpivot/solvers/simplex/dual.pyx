@@ -37,6 +37,7 @@ cdef Verdict _run(
     for j in range(t.m + t.n):
         t.weights[j] = 1
     _perturb(t, perturbation)
+    # Watched: each turn counts a pivot, or asks for the fresh factors that precede one.
     while pivots > 0:
         if due:
             if t.unrefreshed:

@@ -34,6 +34,7 @@ cdef Verdict _run(
     cdef double sign, step, room, bound
     cdef bint due = True, feasible = False
     _reset_weights(t)
+    # Watched: each turn counts a pivot, or asks for the fresh factors that precede one.
     while pivots > 0:
         if due:
             t.refresh()

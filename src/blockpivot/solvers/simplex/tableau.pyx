@@ -184,6 +184,7 @@ cdef int long_step(Breakpoint* points, int count, double slope, int* passed) noe
             end += 1
     count = end
 
+    # Bounded: each turn passes a group of breakpoints.
     while first < count:
         limit, drop, end, best = INFINITY, 0, first, first
         for k in range(first, count):
