@@ -14,7 +14,10 @@ Answer = TypeVar("Answer")
 
 
 def interruptible(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """The first Ctrl-C stops the method's budgets. A second one raises, as does one too late."""
+    """The first Ctrl-C stops the method's budgets. A second one raises, as does one too late.
+
+    It is too late unless the answer, or the last in a list of them, says `interrupted`.
+    """
 
     @wraps(method)
     def wrapper(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
@@ -34,7 +37,8 @@ def interruptible(method: Callable[Arguments, Answer]) -> Callable[Arguments, An
         finally:
             signal.signal(signal.SIGINT, usual)
             cancellation.reset(outer)
-        if pressed.is_set() and getattr(answer, "status", None) != Status.INTERRUPTED:
+        last = answer[-1] if isinstance(answer, list) and answer else answer
+        if pressed.is_set() and getattr(last, "status", None) != Status.INTERRUPTED:
             raise KeyboardInterrupt
         return answer
 

@@ -11,8 +11,10 @@ from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.deadline import check_deadline
+from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.outcome import Outcome
@@ -25,12 +27,14 @@ _LEAST_SHARE = 0.1
 _MOST_FILL = 10
 
 
-def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Result]:
+@interruptible
+def solve_cases(energy: QP, loads: Vector, settings: Settings) -> list[Result]:
     """Minimise the energy under each row of loads, from the last active set (Pires, 1994, 8.2).
 
     The first case starts with every contact closed, since a body may merely rest on them.
     """
-    budget = settings.budget()
+    # Each case has its own limits, and may end before its budget first looks for Ctrl-C.
+    budget, all_cases = settings.budget(), Budget()
     convexity, bounded = Convexity(energy), _Openings.of(energy)
 
     def claims(job: Job) -> Iterator[Outcome]:
@@ -39,6 +43,7 @@ def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Resul
             raise ValueError("K must be positive semidefinite; check the material's constants")
         yield from bounded.claims(job) if bounded else auto_claims(job)
 
+    results = []
     last: Result | None = None
     for load in loads:
         p = energy
@@ -48,9 +53,11 @@ def solve_cases(energy: QP, loads: Vector, settings: Settings) -> Iterator[Resul
             job.start, job.row_duals = last.x, last.row_duals
         result = judge(job, claims)
         last = result if result.status == Status.OPTIMAL else last
-        yield result
-        if result.status != Status.INTERRUPTED:
-            budget = settings.budget()
+        results.append(result)
+        budget = settings.budget()
+        if all_cases.is_over() or result.status == Status.INTERRUPTED:
+            budget.interrupt()
+    return results
 
 
 class _Openings:
