@@ -105,7 +105,7 @@ class Relaxation:
         if found is not None and self.is_at_vertex:
             solved = self._solved(*found)
             solved.rounding = ROUNDING * float(abs(self.costs) @ abs(found.values))
-        else:
+        elif not inner.stopped:
             solved = self._by_engine(costs, lower, upper, inner, is_feasible=found is not None)
         self._budget.follow(inner)
         if self._budget.stopped:
