@@ -37,6 +37,9 @@ def minimize(
     evaluated outside the bounds, nor twice at one point. Beside the options of `solve` there is
     `max_evaluations`. An exception from a function gets the attribute `best_result`.
     """
+    for theirs, ours in _SCIPY_NAMES.items():
+        if theirs in options and ours in options:
+            raise ValueError(f"{theirs} and {ours} are the same option; give one of them")
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items()}
     if options.pop("hessp", None) is not None:
         raise ValueError("hessp is not supported; give hess, or neither")

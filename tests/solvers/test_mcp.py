@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from pytest import approx
 
 import blockpivot as bp
+from support.disguises import DISGUISES, penalised, planted
 from support.equilibria import EQUILIBRIA
 
 
@@ -80,3 +81,54 @@ def test_a_root_at_infinity_gives_way_to_a_true_one(seed):
 
 def test_a_distant_root_is_still_found():
     assert bp.solve_mcp(lambda x: x - 1e9, [1.0]).x == pytest.approx([1e9])
+
+
+def solve_gradient(program, exact):
+    """Solve the optimality conditions of a program on a box."""
+    jac = program.hessian if exact else None
+    return bp.solve_mcp(program.gradient, program.start, jac=jac, lb=program.lb, ub=program.ub)
+
+
+@pytest.mark.parametrize("exact", [True, False], ids=["Jacobian", "differences"])
+@pytest.mark.parametrize("weight", [0, 1e8])
+@pytest.mark.parametrize("name", DISGUISES)
+def test_a_disguise_changes_no_answer(name, weight, exact):
+    program, x = planted(list(DISGUISES).index(name), with_row=False)
+    disguised = DISGUISES[name](penalised(program, x, weight))
+    result = solve_gradient(disguised, exact)
+    assert result.status == "optimal" and result.verify()
+    assert disguised.original(result.x) == approx(x, abs=1e-6)
+
+
+@pytest.mark.parametrize("weight", [1, 1e8])
+def test_a_penalty_as_a_slack_with_its_price(weight):
+    program, x = planted(0, with_row=False)
+    a = np.linspace(1, 2, 3)
+
+    def F(v):
+        return np.append(program.gradient(v[:3]) + v[3] * a, v[3] / (2 * weight) - a @ (v[:3] - x))
+
+    result = bp.solve_mcp(F, np.append(program.start, 0), lb=np.append(program.lb, -np.inf))
+    assert result.status == "optimal" and result.x[:3] == approx(x, abs=1e-8)
+
+
+@pytest.mark.parametrize("exact", [True, False], ids=["Jacobian", "differences"])
+@pytest.mark.parametrize(("edge", "guard"), [(1, 1e-9), (1, 1e-15), (0, 1e-20), (1e5, 1e-8)])
+@pytest.mark.parametrize(
+    ("F", "slope"),
+    [(lambda t: 2 - 1 / t, lambda t: t**-2), (lambda t: np.log(2 * t), lambda t: 1 / t)],
+    ids=["pole", "log"],
+)
+def test_a_singularity_is_no_root(F, slope, edge, guard, exact):
+    jac = (lambda x: slope(x - edge)) if exact else None
+    result = bp.solve_mcp(lambda x: F(x - edge), [edge], jac=jac, lb=edge + guard)
+    assert result.status == "optimal" and result.verify()
+    assert result.x - edge == approx([0.5], abs=1e-9)
+    result.x = np.array([edge + guard])
+    assert not result.verify()
+
+
+@pytest.mark.parametrize("origin", [0, 1e5])
+def test_a_near_miss_is_no_root(origin):
+    result = bp.solve_mcp(lambda x: abs(x - origin) + 1e-5, [origin + 1], lb=None, max_iter=15)
+    assert not result.success

@@ -54,7 +54,7 @@ def _run_as_given(problem: Problem, settings: Settings, budget: Budget) -> Resul
         is_auto = method is METHODS["auto"]
         claims = workspace.claims if workspace and is_auto else method.claims
         result = judge(job, claims, method.claims)
-        if is_auto and result.status == Status.LOCALLY_OPTIMAL:
+        if result.status == Status.LOCALLY_OPTIMAL:
             result = improved(result, job, settings)
     credit(result, settings.method)
     if workspace:

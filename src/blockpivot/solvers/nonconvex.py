@@ -1,9 +1,13 @@
-"""Look for a better stationary point of a nonconvex QP.
+"""Turn a stationary point of a nonconvex QP into a local minimum, or into a ray.
 
-Pivots solve its first-order conditions, which a saddle or even a maximum meets too. The filter
-method only descends, so it is run from the user's start, or from well inside the bounds.
+Pivots solve the first-order conditions, which a saddle or even a maximum meets too. Such a point
+is left along a feasible direction of negative curvature, and a method that only descends goes on
+from there. `auto` also descends from the user's start, or from well inside the bounds, and keeps
+the better point.
 """
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,38 +17,153 @@ from blockpivot.models.nonlinear.problems import as_nlp
 from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
-from blockpivot.solvers.cleanup import clean_pair
+from blockpivot.models.system import BoxSystem
+from blockpivot.models.verification import has_rows
+from blockpivot.solvers.allowance import allowance
+from blockpivot.solvers.budget import Abandoned
+from blockpivot.solvers.cleanup import clean_pair, clean_ray
+from blockpivot.solvers.deadline import watched_by
+from blockpivot.solvers.filter.method import FilterMethod
+from blockpivot.solvers.filter.points import Evaluator, Stop, stored
+from blockpivot.solvers.filter.tangent import Tangent
 from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.pivoting.engine import descent_claims
+from blockpivot.solvers.pivoting.iterate import Iterate
 from blockpivot.solvers.referee import judge
+from blockpivot.solvers.saddles import Escape, escape_from
 from blockpivot.solvers.settings import Settings
 
-_MOST_STEPS = 100
+_SECOND_START_STEPS = 100  # it is only a try for a better minimum
+_MOST_STEPS = 5000
+_MOST_ESCAPES = 100
+_REFINEMENTS = 3
+# From inside a box, the filter method finds lower minima than pivots do. But it factors many times
+# a step, so beyond this order they take its place.
+_LARGE = 1000
+_SADDLE = (
+    "The first-order conditions hold, but the point is a saddle or a maximum, and no minimum was "
+    "reached from it. Try another warm_start."
+)
 
 
 def improved(first: Result, job: Job, settings: Settings) -> Result:
-    # The filter method solves its convex subproblems through the dispatcher, which calls this.
-    from blockpivot.solvers.filter.method import FilterMethod
+    """Return a result to stand in place of `first`, which meets the first-order conditions."""
+    best = _without_saddle(first, job)
+    if settings.method == "auto" and best.status in (Status.LOCALLY_OPTIMAL, Status.INACCURATE):
+        assert first.x is not None
+        start = _inside(job.problem, first.x) if job.start is None else job.start
+        second = _descended(job, start, _SECOND_START_STEPS, by_pivots=len(start) > _LARGE)
+        if second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, job.tol):
+            second = _without_saddle(second, job)
+        if second.status == Status.INTERRUPTED:
+            best = replace(best, status=second.status, message=second.message)
+        elif second.status == Status.UNBOUNDED or (
+            second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, job.tol)
+        ):
+            best = second
+    best.iterations, best.solve_time = job.budget.iterations, job.budget.elapsed()
+    return best
 
-    p, budget = job.problem, job.budget
-    assert first.x is not None and first.objective is not None
-    left = settings.after(budget.iterations, budget.elapsed())
-    steps = _MOST_STEPS if left.max_iter is None else min(_MOST_STEPS, left.max_iter)
-    limits = Settings(tol=job.tol, time_limit=left.time_limit, max_iter=steps, log=settings.log)
-    start = _inside(p, first.x) if job.start is None else job.start
-    found = FilterMethod(as_nlp(p, start), limits).run()
+
+def _is_better(minimum: Result, other: Result, tol: float) -> bool:
+    assert minimum.objective is not None and other.objective is not None
+    lower = minimum.objective < other.objective - tol * abs(other.objective)
+    return lower or other.status != Status.LOCALLY_OPTIMAL
+
+
+def _without_saddle(result: Result, job: Job) -> Result:
+    """Leave one saddle after another. Each is lower than the last, so none is met twice."""
+    for _ in range(_MOST_ESCAPES):
+        assert result.x is not None and result.row_duals is not None
+        try:
+            with watched_by(job.budget), np.errstate(all="ignore"):
+                escape = escape_from(job.problem, result.x, result.row_duals)
+        except KeyboardInterrupt:
+            job.budget.interrupt()
+            break
+        except Abandoned:
+            break
+        if escape is None:
+            return result
+        following = _followed(escape, result, job)
+        if following.status != Status.LOCALLY_OPTIMAL:
+            return following
+        assert following.objective is not None and result.objective is not None
+        if not following.objective < result.objective:
+            break
+        result = following
+    if job.budget.stopped:
+        message = "The solve was stopped before this stationary point was shown to be a minimum."
+        return replace(result, status=job.budget.stopped, message=message)
+    return replace(result, status=Status.INACCURATE, message=_SADDLE)
+
+
+def _followed(escape: Escape, saddle: Result, job: Job) -> Result:
+    if escape.ray is not None:
+        claim = Outcome(Status.UNBOUNDED, escape.x, escape.ray, method=saddle.method)
+        return judge(job, lambda _: iter([claim]))
+    result = _descended(job, escape.x, _MOST_STEPS, by_pivots=True)
+    if result.status in (Status.INACCURATE, Status.FAILED):
+        return replace(saddle, status=Status.INACCURATE, message=_SADDLE)
+    return result
+
+
+def _descended(job: Job, start: Vector, steps: int, by_pivots: bool) -> Result:
+    """The referee's refinement must descend too, or it could return to the saddle."""
+    by_pivots &= not has_rows(job.problem)
+    claims = (_pivot_claims, _pivot_claims) if by_pivots else (_filter_claims, _newton_claims)
+    with allowance(job.budget, steps + len(start) * by_pivots):
+        return judge(replace(job, start=start), *claims)
+
+
+def _pivot_claims(job: Job) -> Iterator[Outcome]:
+    assert job.start is not None
+    p = job.problem
+    system = BoxSystem(in_best_storage(p.P), p.q, p.lb, p.ub)
+    it = Iterate(system, np.clip(job.start, p.lb, p.ub), job.tol, job.budget)
+    it.block = free_block(system, True)
+    yield from descent_claims(p, it, job.budget)
+
+
+def _filter_claims(job: Job) -> Iterator[Outcome]:
+    assert job.start is not None
+    p, path = job.problem, [job.start]
+    nlp, settings = as_nlp(p, job.start), Settings(tol=job.tol)
+    found = FilterMethod(nlp, settings, None, lambda x, f: path.append(x), job.budget).run()
     if found.status == Status.INTERRUPTED:
-        return replace(first, status=found.status, message=found.message)
-    if found.x is None or found.row_duals is None or found.objective is None:
-        return first
-    if not found.objective < first.objective - job.tol * abs(first.objective):
-        return first
-    if not (pair := clean_pair(p, found.x, found.row_duals, job.tol)):
-        return first
-    claim = Outcome(Status.OPTIMAL, pair[0], row_duals=pair[1], method=found.method)
-    second = judge(job, lambda _: iter([claim]))
-    second.iterations += found.iterations
-    return second if second.status == Status.LOCALLY_OPTIMAL else first
+        job.budget.interrupt()
+    if found.x is None:
+        return
+    if found.row_duals is not None:
+        yield from _newton_claims(replace(job, start=found.x))
+        yield from _cleaned(job, found.x, found.row_duals)
+    # Iterates that run away do so along a ray. An early one is its best origin: far out, rounding
+    # hides both the rows and the slope.
+    for origin in path[:: max(len(path) // 4, 1)] if not found.success else ():
+        for direction in (found.x - origin, path[-1] - path[-2:][0]):
+            if (ray := clean_ray(p, direction, origin)) is not None:
+                yield Outcome(Status.UNBOUNDED, origin, ray, method=found.method)
+    yield Outcome(Status.FAILED, found.x, method=found.method)
+
+
+def _newton_claims(job: Job) -> Iterator[Outcome]:
+    """Take Newton's steps from a point near a minimum: a QP's test asks more than the filter's."""
+    assert job.start is not None
+    evaluator = Evaluator(as_nlp(job.problem, job.start), job.budget, None)
+    z = evaluator.at(job.start)
+    tangent, hessian = Tangent(evaluator, z), stored(job.problem.P)
+    with suppress(Stop):
+        for _ in range(_REFINEMENTS):
+            if step := tangent.step(z, z.gradient, hessian, 1.0):
+                z = z.after(step.direction)
+                yield from _cleaned(job, z.x, step.y)
+
+
+def _cleaned(job: Job, x: Vector, y: Vector) -> Iterator[Outcome]:
+    if pair := clean_pair(job.problem, x, y, job.tol):
+        yield Outcome(Status.OPTIMAL, pair[0], row_duals=pair[1], method="slanted_filter")
 
 
 def _inside(p: QP, x: Vector) -> Vector:

@@ -258,8 +258,33 @@ def test_a_wrong_gradient_a_kink_and_noise_are_no_success():
         ({"method": "simplex"}, "choose from auto, slanted_filter"),
         ({"max_evaluations": 0}, "max_evaluations must be"),
         ({"ftol": 1e-3}, "unknown option 'ftol'"),
+        ({"maxiter": 5, "max_iter": 9}, "the same option"),
+        ({"jac": "exact"}, "jac must be a function"),
+        ({"hess": np.eye(2)}, "hess must be a function"),
+        ({"constraints": {"type": "eq", "fun": sum, "jac": [1, 1]}}, r"\[0\].jac must be"),
+        ({"constraints": LinearConstraint([[1, 1]], 0, 1, keep_feasible=True)}, "keep_feasible"),
+        ({"constraints": NonlinearConstraint(sum, 0, 1, keep_feasible=True)}, "keep_feasible"),
     ],
 )
 def test_bad_input_is_named(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         bp.minimize(**{"fun": so.rosen, "x0": [0, 0]} | change)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"hess": lambda x: 2 * np.eye(2)}, "hess"),
+        ({"jac": lambda x: 2 * x, "hess": so.SR1()}, "hess"),
+        ({"constraints": {"type": "eq", "fun": sum, "jacobian": np.ones_like}}, "jacobian"),
+        ({"constraints": NonlinearConstraint(sum, 0, 1, finite_diff_rel_step=0.1)}, "rel_step"),
+    ],
+)
+def test_a_hint_that_is_not_used_gets_a_warning(change, name):
+    with pytest.warns(RuntimeWarning, match=f"does not use .*{name}"):
+        assert bp.minimize(lambda x: x @ x, [1, 2], **change).x == approx([0, 0], abs=1e-4)
+
+
+def test_keep_feasible_means_nothing_for_an_equality():
+    line = LinearConstraint([[1, 1]], 2, 2, keep_feasible=True)
+    assert bp.minimize(lambda x: x @ x, [0, 2], constraints=line).x == approx([1, 1], abs=1e-4)

@@ -1,5 +1,6 @@
 """Build nonlinear problems from users' functions, in the forms that SciPy takes."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from math import inf
@@ -11,8 +12,10 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Matrix, Vector, as_bounds, as_matrix, as_vector
 from blockpivot.models.nonlinear.differences import differenced
 from blockpivot.models.nonlinear.problems import MCP, NLP, Domain
+from blockpivot.models.nonlinear.wrappers import Checked, Remembered, Split, require_function
 
-_REMEMBERED_BYTES = 2e7
+_SCHEMES = ("2-point", "3-point", "cs")  # SciPy's ways to say that a derivative is not known
+_KEYS = ("type", "fun", "jac", "args")
 
 
 def nlp_of(
@@ -21,45 +24,35 @@ def nlp_of(
     start = as_vector("x0", x0)
     n = len(start)
     domain = _domain(start, *_bounds(bounds, n))
-    gradient = None
+    require_function("fun", fun)
+    gradient, bend = None, None
     if jac is True:
-        fun, jac = _split(_callable("fun", fun))
-    if callable(jac):
-        gradient = checked("jac", jac, (n,), args)
-    elif not (jac is None or jac is False or isinstance(jac, str)):
-        raise TypeError(f"jac must be a function, True or None, not {type(jac).__name__}")
-    value = checked("fun", fun, (), args)
+        halves = Split(fun, args)
+        value, gradient = Checked("fun", halves.value, ()), Checked("jac", halves.gradient, (n,))
+    else:
+        value = Checked("fun", fun, (), args)
+        if _is_given("jac", jac, "a function, True or None"):
+            gradient = Checked("jac", jac, (n,), args)
+    if _is_given("hess", hess) and gradient:
+        bend = Checked("hess", hess, (n, n), args)
+    elif hess is not None and hess is not False:
+        _warn_unused("hess", "only a function is used, and only together with jac")
 
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     given = [each for each in listed if each is not None]
     parts = [_constraint(f"constraints[{k}]", each, domain) for k, each in enumerate(given)]
-    ends = np.cumsum([len(part.lb) for part in parts], dtype=int)
-    bend = checked("hess", hess, (n, n), args) if callable(hess) and gradient else None
-
-    def jacobian(x: Vector) -> Matrix:
-        blocks = [np.empty((0, n)), *(part.jacobian(x) for part in parts)]
-        if any(map(sp.issparse, blocks)):
-            return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
-        return np.vstack(blocks)
-
-    def hessian(x: Vector, y: Vector) -> Matrix:
-        total = bend(x) if bend else sp.csr_array((n, n))
-        for part, duals in zip(parts, np.split(y, ends), strict=False):
-            if part.hessian and duals.any():
-                total = total - part.hessian(x, duals)
-        return total
-
+    stack = _Stack(n, parts, bend)
     known = (bend or not gradient) and all(part.linear or part.hessian for part in parts)
     return NLP(
         domain,
-        lambda x: float(value(x)),
+        value,
         gradient,
-        lambda x: np.concatenate([np.empty(0), *(part.values(x) for part in parts)]),
-        jacobian,
-        hessian if known else None,
+        stack.rows,
+        stack.jacobian,
+        stack.hessian if known else None,
         np.concatenate([np.empty(0), *(part.lb for part in parts)]),
         np.concatenate([np.empty(0), *(part.ub for part in parts)]),
-        np.array([part.linear for part in parts], dtype=bool).repeat(np.diff(ends, prepend=0)),
+        np.array([part.linear for part in parts], dtype=bool).repeat(stack.lengths),
         any(part.differenced for part in parts),
     )
 
@@ -67,32 +60,9 @@ def nlp_of(
 def mcp_of(function: Any, x0: Any, jac: Any, lb: Any, ub: Any) -> MCP:
     start = as_vector("x0", x0)
     n = len(start)
-    domain, values = _domain(start, *as_bounds(lb, ub, n)), checked("F", function, (n,))
-    jacobian = differenced(values, domain) if jac is None else checked("jac", jac, (n, n))
+    domain, values = _domain(start, *as_bounds(lb, ub, n)), Checked("F", function, (n,))
+    jacobian = differenced(values, domain) if jac is None else Checked("jac", jac, (n, n))
     return MCP(domain, values, jacobian, domain.lb, domain.ub)
-
-
-def checked(name: str, function: Any, shape: tuple[int, ...] | None, args: tuple = ()) -> Any:
-    """Wrap a function so that it gets a copy of x, and returns real numbers in a given shape."""
-    _callable(name, function)
-
-    def call(x: Vector, *more: Vector) -> Any:
-        value = function(x.copy(), *more, *args)
-        if sp.issparse(value) and shape and len(shape) == 2 and value.shape == shape:
-            return sp.csr_array(value, dtype=float, copy=True)
-        array = np.array(value.toarray() if sp.issparse(value) else value)
-        if array.dtype.kind == "c":  # a Python float's root of a negative number
-            array = np.where(array.imag == 0, array.real, np.nan)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"{name} must return numbers, not {type(value).__name__}")
-        if shape is None:
-            return array.astype(float).ravel()
-        if array.squeeze().shape != tuple(size for size in shape if size != 1):
-            wanted = f"the shape {shape}" if shape else "one number"
-            raise ValueError(f"{name} must return {wanted}, but returned the shape {array.shape}")
-        return array.astype(float).reshape(shape)
-
-    return call
 
 
 @dataclass
@@ -106,81 +76,103 @@ class _Constraint:
     differenced: bool = False
 
 
+class _Stack:
+    """All the constraints as one vector of rows. `bend` is the objective's Hessian, if known."""
+
+    def __init__(self, n: int, parts: list[_Constraint], bend: Checked | None) -> None:
+        self._n, self._parts, self._bend = n, parts, bend
+        self.lengths = np.array([len(part.lb) for part in parts], dtype=int)
+
+    def rows(self, x: Vector) -> Vector:
+        return np.concatenate([np.empty(0), *(part.values(x) for part in self._parts)])
+
+    def jacobian(self, x: Vector) -> Matrix:
+        blocks = [np.empty((0, self._n)), *(part.jacobian(x) for part in self._parts)]
+        if any(map(sp.issparse, blocks)):
+            return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+        return np.vstack(blocks)
+
+    def hessian(self, x: Vector, y: Vector) -> Matrix:
+        total = self._bend(x) if self._bend else sp.csr_array((self._n, self._n))
+        for part, duals in zip(self._parts, np.split(y, np.cumsum(self.lengths)), strict=False):
+            if part.hessian and duals.any():
+                total = total - part.hessian(x, duals)
+        return total
+
+
+@dataclass(eq=False)
+class _Linear:
+    A: Matrix
+
+    def values(self, x: Vector) -> Vector:
+        return self.A @ x
+
+    def jacobian(self, x: Vector) -> Matrix:
+        return self.A
+
+
 def _constraint(name: str, given: Any, domain: Domain) -> _Constraint:
     n, args = len(domain.start), ()
     if hasattr(given, "A"):
-        A = as_matrix(f"{name}.A", given.A)
-        if A.shape[1] != n:
-            raise ValueError(f"{name}.A must have {n} columns, but has shape {A.shape}")
-        return _Constraint(
-            A.dot, lambda x: A, *_limits(name, given.lb, given.ub, A.shape[0]), linear=True
-        )
+        rows = _Linear(as_matrix(f"{name}.A", given.A))
+        if rows.A.shape[1] != n:
+            raise ValueError(f"{name}.A must have {n} columns, but has shape {rows.A.shape}")
+        lower, upper = _limits(name, given.lb, given.ub, rows.A.shape[0])
+        _refuse_keep_feasible(name, given, lower, upper)
+        return _Constraint(rows.values, rows.jacobian, lower, upper, linear=True)
     if isinstance(given, Mapping):
         if given.get("type") not in ("eq", "ineq"):
             raise ValueError(f"{name}['type'] must be 'eq' or 'ineq', not {given.get('type')!r}")
-        fun, jac, hess, args = (
-            given.get("fun"),
-            given.get("jac"),
-            None,
-            tuple(given.get("args", ())),
-        )
+        for key in given:
+            if key not in _KEYS:
+                _warn_unused(f"{name}[{key!r}]", f"the keys are {', '.join(_KEYS)}")
+        fun, jac, hess = given.get("fun"), given.get("jac"), None
+        args = tuple(given.get("args", ()))
         lb, ub = 0.0, 0.0 if given["type"] == "eq" else inf
     elif hasattr(given, "fun"):
         fun, jac, hess, lb, ub = given.fun, given.jac, given.hess, given.lb, given.ub
-        if np.any(given.keep_feasible):
-            raise ValueError(f"{name}: keep_feasible is not supported; only bounds are always kept")
+        for hint in ("finite_diff_rel_step", "finite_diff_jac_sparsity"):
+            if getattr(given, hint, None) is not None:
+                _warn_unused(f"{name}.{hint}", "differences are dense, and choose their own steps")
     else:
         raise TypeError(f"{name} must be a LinearConstraint, a NonlinearConstraint or a dict")
-    first = checked(f"{name}.fun", fun, None, args)(domain.start)
-    values = remembered(
-        checked(f"{name}.fun", fun, first.shape, args), {domain.start.tobytes(): first}
+    first = Checked(f"{name}.fun", fun, None, args)(domain.start)
+    lower, upper = _limits(name, lb, ub, len(first))
+    _refuse_keep_feasible(name, given, lower, upper)
+    values = Remembered(
+        Checked(f"{name}.fun", fun, first.shape, args), {domain.start.tobytes(): first}
     )
-    exact = callable(jac)
+    exact = _is_given(f"{name}.jac", jac)
+    slopes = Checked(f"{name}.jac", jac, (len(first), n), args) if exact else None
+    bend = Checked(f"{name}.hess", hess, (n, n)) if _is_given(f"{name}.hess", hess) else None
     return _Constraint(
-        values,
-        checked(f"{name}.jac", jac, (len(first), n), args)
-        if exact
-        else differenced(values, domain),
-        *_limits(name, lb, ub, len(first)),
-        checked(f"{name}.hess", hess, (n, n)) if callable(hess) else None,
-        differenced=not exact,
+        values, slopes or differenced(values, domain), lower, upper, bend, differenced=not exact
     )
 
 
-def remembered(
-    function: Callable[[Vector], Any], known: dict[bytes, Any]
-) -> Callable[[Vector], Any]:
-    """Keep the values at recent points."""
-
-    def call(x: Vector) -> Any:
-        key = x.tobytes()
-        if key not in known:
-            known[key] = function(x)
-            if len(known) > max(2, _REMEMBERED_BYTES / (2 * len(key) + 200)):
-                del known[next(iter(known))]
-        return known[key]
-
-    return call
+def _is_given(name: str, derivative: Any, wanted: str = "a function or None") -> bool:
+    """Tell a function from SciPy's ways to ask for an estimate, and refuse anything else."""
+    if isinstance(derivative, str):
+        if derivative not in _SCHEMES:
+            raise ValueError(f"{name} must be {wanted}, or one of {_SCHEMES}, not {derivative!r}")
+        return False
+    is_secant_rule = hasattr(derivative, "get_matrix")  # SciPy's BFGS() and SR1()
+    if derivative is None or derivative is False or is_secant_rule:
+        return False
+    if not callable(derivative):
+        raise TypeError(f"{name} must be {wanted}, not {type(derivative).__name__}")
+    return True
 
 
-def _split(both: Callable[..., Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """Return the two halves of a function that gives a value and a gradient."""
-    known: dict[bytes, Any] = {}
-
-    def pair(x: Vector, args: tuple) -> Any:
-        def copied(x: Vector) -> tuple:
-            value, gradient = both(x, *args)
-            return value, np.array(gradient)
-
-        return remembered(copied, known)(x)
-
-    return lambda x, *args: pair(x, args)[0], lambda x, *args: pair(x, args)[1]
+def _refuse_keep_feasible(name: str, given: Any, lower: Vector, upper: Vector) -> None:
+    """As in SciPy, it means nothing for an equality."""
+    if np.logical_and(getattr(given, "keep_feasible", False), lower < upper).any():
+        raise ValueError(f"{name}: keep_feasible is not supported; only bounds are always kept")
 
 
-def _callable(name: str, function: Any) -> Any:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, not {type(function).__name__}")
-    return function
+def _warn_unused(name: str, reason: str) -> None:
+    """A hint that changes no answer is not worth an error."""
+    warnings.warn(f"blockpivot does not use {name}: {reason}", RuntimeWarning, stacklevel=2)
 
 
 def _bounds(bounds: Any, n: int) -> tuple[Vector, Vector]:

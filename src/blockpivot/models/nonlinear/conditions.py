@@ -1,9 +1,12 @@
 """The first-order conditions of nonlinear problems, each relative to the size of its terms.
 
 A function's terms are those of its linearisation, |J||x|. So an error of `tol` is one that moving
-each variable by that share of itself would explain.
+each variable by that share of itself would explain. A far origin or a singularity inflates such
+terms, so they are not enough: `settled_error` adds a test of each equation that neither can fool,
+and `value_tolerance` is what a look around a minimum may find.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +14,12 @@ import numpy as np
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.problems import MCP, NLP, Domain
 from blockpivot.models.rows import worst_ratio
+from blockpivot.models.tolerances import EPSILON
 
 # A gradient entry with nothing but rounding in it is compared with this share of the largest.
 _LEAST_SHARE = 1e-6
+# Shares of x by which it is shaken to see a function's rounding. Hidden constants need the last.
+_SHAKES = (1e-13, 1e-12, 1e-11)
 
 
 def with_floor(own: Vector, at_least_sizes: Vector) -> Vector:
@@ -23,17 +29,73 @@ def with_floor(own: Vector, at_least_sizes: Vector) -> Vector:
 
 def terms_of(derivative: Matrix, x: Vector, domain: Domain) -> Vector:
     sizes = abs(derivative)
-    return with_floor(sizes @ abs(x), sizes @ domain.least_sizes)
+    return with_floor(sizes @ abs(x), sizes @ np.minimum(domain.least_sizes, domain.scale(x)))
+
+
+def value_tolerance(value: float, first: float, tol: float) -> float:
+    """Return the error allowed in the objective, whose value at the start was `first`.
+
+    It is `tol` times the least of three sizes: the value, which no penalty inflates; the way down
+    from the start, which no constant does; and 1, for where there are both. A value of zero counts
+    as `tol` times the others.
+    """
+    size = min(abs(first - value), 1)
+    return tol * min(size, abs(value) + tol * size)
+
+
+def strict_terms(jacobian: Matrix, x: Vector, domain: Domain) -> Vector:
+    """Return terms that grow neither with the origin nor with the slope."""
+    return np.minimum(abs(jacobian) @ domain.lengths(x), 1)
+
+
+def settled_error(
+    misses_at: Callable[[Vector], Vector],
+    x: Vector,
+    misses: Vector,
+    terms: Vector,
+    domain: Domain,
+    tol: float,
+) -> float:
+    """Return the worst miss relative to its `terms`, leaving out those that are only rounding.
+
+    A miss is rounding if shaking the last digits of x makes it much larger both ways. Beside a
+    pole or a logarithm it falls one way, however steep the slope.
+    """
+    misses, rng = abs(misses), np.random.default_rng(0)
+    for shake in _SHAKES:
+        if worst_ratio(misses, terms) <= tol:
+            break
+        step = shake * x * rng.uniform(0.5, 1, len(x)) * rng.choice([-1, 1], len(x))
+        shaken = np.minimum(*(abs(misses_at(domain.moved(x, each))) for each in (step, -step)))
+        misses = np.where(2 * misses <= shaken, 0.0, misses)
+    return worst_ratio(misses, terms)
+
+
+def _row_targets(problem: NLP, values: Vector, y: Vector | None) -> Vector:
+    """A row with a dual must be on its limit."""
+    target = np.clip(values, problem.row_lb, problem.row_ub)
+    if y is None:
+        return target
+    return np.where(y > 0, problem.row_lb, np.where(y < 0, problem.row_ub, target))
 
 
 def row_error(
     problem: NLP, x: Vector, values: Vector, jacobian: Matrix, y: Vector | None = None
 ) -> float:
-    """Return the worst relative violation. A row with a dual must be on its limit."""
-    target = np.clip(values, problem.row_lb, problem.row_ub)
-    if y is not None:
-        target = np.where(y > 0, problem.row_lb, np.where(y < 0, problem.row_ub, target))
+    """Return the worst relative violation."""
+    target = _row_targets(problem, values, y)
     return worst_ratio(values - target, terms_of(jacobian, x, problem.domain) + abs(target))
+
+
+def settled_row_error(
+    problem: NLP, x: Vector, values: Vector, jacobian: Matrix, y: Vector | None, tol: float
+) -> float:
+    """Return the worst violation by the strict terms, unless it is rounding."""
+    target, domain = _row_targets(problem, values, y), problem.domain
+    terms = strict_terms(jacobian, x, domain) + 10 * EPSILON * abs(target) / tol
+    return settled_error(
+        lambda near: problem.rows(near) - target, x, values - target, terms, domain, tol
+    )
 
 
 @dataclass(frozen=True)
@@ -69,10 +131,20 @@ def first_order_errors(
     return {"primal": primal, "dual": worst_ratio(reduced * ~held, terms)}, reduced * held
 
 
+def complementarity_misses(problem: MCP, x: Vector, values: Vector) -> Vector:
+    return values * ~np.where(values > 0, x <= problem.lb, x >= problem.ub)
+
+
 def complementarity_error(
-    problem: MCP, x: Vector, values: Vector, jacobian: Matrix, largest: float
+    problem: MCP, x: Vector, values: Vector, jacobian: Matrix, largest: float, tol: float
 ) -> float:
-    held = np.where(values > 0, x <= problem.lb, x >= problem.ub)
+    """Return the relative error, or the strict one if only that exceeds `tol`."""
     if not (np.isfinite(values).all() and (x == np.clip(x, problem.lb, problem.ub)).all()):
         return np.inf
-    return worst_ratio(values * ~held, np.minimum(terms_of(jacobian, x, problem.domain), largest))
+    domain, misses = problem.domain, complementarity_misses(problem, x, values)
+    error = worst_ratio(misses, np.minimum(terms_of(jacobian, x, domain), largest))
+    if error > tol:
+        return error
+    terms = strict_terms(jacobian, x, domain)
+    strict = settled_error(problem.function, x, misses, terms, domain, tol)
+    return error if strict <= tol else strict

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
 
+# A start near the solution leaves almost no way to come. This share of x is counted anyway.
+_LEAST_WAY = 1e-4
+
 
 @dataclass(eq=False)
 class Domain:
@@ -27,6 +30,18 @@ class Domain:
         """How large a variable counts when it is near zero: 1, or less if its start or range is."""
         sizes = np.where(self.start != 0, np.minimum(abs(self.start), 1), 1.0)
         return np.where(self.lb < self.ub, np.minimum(sizes, self.ub - self.lb), sizes)
+
+    def scale(self, x: Vector) -> float:
+        """Return 1, or less if every variable is smaller than that, both at x and at the start."""
+        return min(max(abs(x).max(initial=0), abs(self.start).max(initial=0)) or 1.0, 1.0)
+
+    def lengths(self, x: Vector) -> Vector:
+        """Return the distances of which `tol` is a share. Unlike |x|, no origin can inflate them.
+
+        Each is the variable's size, the longest way that any has come, or 1, whichever is least.
+        """
+        way = max(abs(x - self.start).max(initial=0), _LEAST_WAY * abs(x).max(initial=0))
+        return np.minimum(np.maximum(abs(x), self.least_sizes), min(way or 1, 1))
 
     def step_units(self, x: Vector) -> Vector:
         """Return what counts as a long step in each variable."""

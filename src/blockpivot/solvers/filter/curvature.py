@@ -7,9 +7,15 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.conditions import terms_of, with_floor
+from blockpivot.models.tolerances import EPSILON
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.filter.points import Evaluator, Point, stored
 
 _PROBE = 1e-6
+_AFFORDABLE = 300  # variables; a measured Hessian takes a gradient for each
+_DIFFERENCED_NOISE = 1e-10  # the relative error of a Jacobian from differences
+_PRESSED = 1e-3  # a bound's price, beside the largest term of the gradient, that is beyond doubt
+_SOFTEST = 1e-10  # the least curvature, beside a unit diagonal, that secants can keep
 
 
 class Curvature:
@@ -50,6 +56,44 @@ class Curvature:
         """Start the secants again; return False if that changes nothing."""
         worth_it, self._last = self._updates > 1, None
         return worth_it
+
+    def measured(self, z: Point, y: Vector) -> Matrix:
+        """Return the exact Hessian, or else one from differences of gradients.
+
+        Secants know only the directions that the steps took, so they cannot vouch for a point.
+        Variables that are pressed on a bound are left out.
+        """
+        if self.is_exact:
+            return self.at(z, y)
+        domain, n = self._problem.domain, len(z.x)
+        lengths, here = domain.lengths(z.x), self._gradient(z, y)
+        noise = _DIFFERENCED_NOISE if self._problem.differenced else EPSILON
+        steps = domain.moved(z.x, np.sqrt(noise * lengths * np.maximum(abs(z.x), lengths))) - z.x
+        free, H = steps != 0, np.zeros((n, n))
+        if self._whole:
+            own = abs(z.gradient) + abs(y) @ abs(z.jacobian)
+            free &= ~(z.held(here) & (abs(here) > _PRESSED * own.max()))
+        for j in np.flatnonzero(free) if self._whole or y.any() else ():
+            check_deadline()
+            near = self._evaluator.at(z.x + steps * (np.arange(n) == j))
+            H[j] = (self._gradient(near, y) - here) * free / steps[j]
+        return np.nan_to_num((H + H.T) / 2, posinf=0, neginf=0)
+
+    def if_affordable(self, z: Point, y: Vector) -> Matrix | None:
+        """As `measured`, for a method that keeps no dense matrix of its own."""
+        return self.measured(z, y) if self.is_exact or len(z.x) <= _AFFORDABLE else None
+
+    def adopt(self, z: Point, hessian: Matrix) -> None:
+        """Start the secants again at z, from a measured Hessian that is made definite."""
+        if self.is_exact or not self._whole:
+            return
+        unknown = hessian.diagonal() == 0
+        sizes = np.sqrt(abs(np.where(unknown, self._matrix.diagonal(), hessian.diagonal())))
+        weights = np.outer(sizes, sizes)
+        if weights.all() and np.isfinite(balanced := hessian / weights + np.diag(unknown)).all():
+            values, modes = np.linalg.eigh(balanced)
+            self._matrix = (modes * np.maximum(abs(values), _SOFTEST)) @ modes.T * weights
+            self._last, self._updates = z, 2
 
     def terms(self, z: Point, y: Vector, hessian: Matrix) -> Vector:
         """Return the terms of the gradient. Secants are not trusted with that, but probed for."""

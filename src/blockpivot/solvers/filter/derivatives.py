@@ -1,23 +1,26 @@
 """The optimality phase with the objective's gradient (variant CD of Ferreira, 2016)."""
 
+from functools import cache, partial
 from math import inf
 
 import numpy as np
 
 from blockpivot.models.inputs import Matrix
 from blockpivot.models.nonlinear.conditions import terms_of
-from blockpivot.solvers.filter.phase import EPSILON, Phase
-from blockpivot.solvers.filter.points import Point
+from blockpivot.models.tolerances import EPSILON
+from blockpivot.solvers.filter.phase import Phase
+from blockpivot.solvers.filter.points import FEASIBLE, Point
 from blockpivot.solvers.filter.tangent import Step
 
 _LARGEST_RADIUS = 100.0
 _SHORTEST_STEP = 1e-15
 _PATIENCE = 12  # steps below rounding that do not halve the error
-_ESCAPES = 20
+_FORGIVEN = 100.0  # how much longer than the secants' last step the true one may be
+_RESOLVED = 1e-13  # a change in a variable, relative to itself, that is nearly rounding
 
 
 class DerivativePhase(Phase):
-    _least_error, _idle, _escapes = inf, 0, 0
+    _least_error, _idle, _refreshed = inf, 0, False
 
     def advance(self, z: Point) -> Point | None:
         hessian = self.curvature.at(z, self.y)
@@ -34,21 +37,34 @@ class DerivativePhase(Phase):
             return None
         self.y = step.y
         if self._is_stationary(z, hessian, step):
-            escaped = self._escape(z, hessian)
-            self.solved = escaped is None
-            return escaped
+            better = self._conclude(z)
+            if better or self.solved:
+                return better
         assert self.latest is not None
         if step.gain() <= 10 * self.noise(z) or step.length < 1e3 * _SHORTEST_STEP:
             self._idle = 0 if self.latest.error < self._least_error / 2 else self._idle + 1
             self._least_error = min(self._least_error, self.latest.error)
         found = self._search(z, step) if self._idle <= _PATIENCE else None
-        if found is None and self.curvature.forget():
+        if found is None and (self.lookout.finds_noise(z, self.y) or self.curvature.forget()):
             self.radius, self._idle = 1.0, _PATIENCE // 2
             return z
         if found is None:
             self._measure(z, hessian)
-            self.solved = self.latest.error <= self.tol
+            return self._conclude(z)
         return found
+
+    def _conclude(self, z: Point) -> Point | None:
+        """Secants that remember a far steeper place take short steps. They get a fresh start."""
+        measured = cache(partial(self.curvature.measured, z, self.y))
+        better = self.conclude(measured)
+        if self.solved and not (self.curvature.is_exact or self._refreshed):
+            step = self.tangent.step(z, z.gradient, measured(), 1.0)
+            if step and not self._is_negligible(z, measured(), step, _FORGIVEN):
+                self.solved, self._refreshed, self.radius, better = False, True, 1.0, z
+        if better:
+            self.curvature.adopt(better, measured())
+            self._least_error, self._idle = inf, 0
+        return better
 
     def _step(self, z: Point, hessian: Matrix) -> Step | None:
         while self.radius > _SHORTEST_STEP:
@@ -61,20 +77,29 @@ class DerivativePhase(Phase):
         """Beside the residuals, the model must see nothing to gain: a valley can hide its slope."""
         terms = terms_of(hessian, z.x, self.evaluator.problem.domain)
         self.latest = self.assess(z, z.gradient, terms, EPSILON * abs(z.f))
-        flat = step.gain() <= 10 * self.noise(z) + 1e-24 * (terms @ z.units)
-        if self.latest.error > self.tol or not (flat or step.length <= self.tol):
+        if self.latest.error > self.tol or not self._is_negligible(z, hessian, step):
+            return False
+        at_stake = abs(step.y) @ abs(z.violation)
+        if z.row_error > FEASIBLE and at_stake > self.lookout.allowance(z, step.y):
             return False
         self._measure(z, hessian)
         return self.latest.error <= self.tol
+
+    def _is_negligible(self, z: Point, hessian: Matrix, step: Step, leeway: float = 1.0) -> bool:
+        """Tell whether a step gains only rounding, or is within `tol` whatever the origin."""
+        lengths = self.evaluator.problem.domain.lengths(z.x)
+        rounding = 10 * self.noise(z) + 1e-24 * (lengths @ (abs(hessian) @ lengths))
+        near = leeway * (self.tol * lengths.max() + _RESOLVED * abs(z.x))
+        return bool(step.gain() <= rounding or (abs(step.direction) * z.units <= near).all())
 
     def _measure(self, z: Point, hessian: Matrix) -> None:
         terms = self.curvature.terms(z, self.y, hessian)
         self.latest = self.assess(z, z.gradient, terms, EPSILON * abs(z.f))
 
-    def _search(self, z: Point, step: Step, shortest: float = _SHORTEST_STEP) -> Point | None:
+    def _search(self, z: Point, step: Step) -> Point | None:
         """Shorten the step until it is accepted, and fit the radius to what was."""
         share = 1.0
-        while (length := share * step.length) > shortest or share == 1:
+        while (length := share * step.length) > _SHORTEST_STEP or share == 1:
             trial, ratio = self.attempt(z, step, share, 0.01 * length**2)
             if trial:
                 if share < 1 or ratio < 0.25:
@@ -83,15 +108,4 @@ class DerivativePhase(Phase):
                     self.radius = min(max(self.radius, 3 * length), _LARGEST_RADIUS)
                 return trial
             share *= 0.5 if ratio > -2 else 0.25
-        return None
-
-    def _escape(self, z: Point, hessian: Matrix) -> Point | None:
-        """Leave a saddle point, which a symmetric start can lead to."""
-        if not self.curvature.is_exact or self._escapes >= _ESCAPES:
-            return None
-        self._escapes += 1
-        for step in self.tangent.escapes(z, z.gradient, hessian, self.y):
-            trial = self._search(z, step, step.length / 100)
-            if trial and trial.f < z.f - 100 * self.noise(z):
-                return trial
         return None

@@ -8,6 +8,7 @@ from scipy.linalg import qr
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.nonlinear.problems import Domain
+from blockpivot.solvers.deadline import check_deadline
 
 # Samples count towards the geometry up to this many radii away, if they reach this far, in radii,
 # out of the span of the others.
@@ -66,13 +67,15 @@ class Interpolation:
             self._gradient, self._hessian, self._centre = gradient, hessian, x
         return self._gradient, self._hessian
 
-    def forget(self) -> None:
-        self._gradient, self._hessian = 0 * self._gradient, 0 * self._hessian
+    def restart(self, x: Vector, gradient: Vector, hessian: Vector) -> None:
+        """Replace the model by derivatives that were measured at x."""
+        self._gradient, self._hessian, self._centre = gradient, hessian, x
 
     def improve(self, x: Vector, radii: Vector, most: int) -> bool:
         """Sample up to `most` directions that the near points miss; return False if none do."""
         sampled = False
         for _ in range(most):
+            check_deadline()
             offsets = self._nearest(x, radii, self._count)[0][:, self._free]
             offsets = offsets[np.linalg.norm(offsets, axis=1) <= _NEAR * offsets.shape[1] ** 0.25]
             missing = np.eye(offsets.shape[1])

@@ -7,36 +7,44 @@ are met first, and a stationary point of the infeasibility gets seeded restarts.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Vector
-from blockpivot.models.nonlinear.conditions import first_order_errors, row_error
+from blockpivot.models.nonlinear.conditions import row_error
+from blockpivot.models.nonlinear.differences import between_samples
 from blockpivot.models.nonlinear.problems import NLP
 from blockpivot.models.nonlinear.result import NonlinearResult, attach_best
 from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
-from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.auto import auto_claims
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.catalogue import checked_parameters
-from blockpivot.solvers.dispatch import run
+from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.deadline import check_deadline, watched_by
 from blockpivot.solvers.filter.acceptance import MARGIN, Filter
 from blockpivot.solvers.filter.derivatives import DerivativePhase
-from blockpivot.solvers.filter.phase import FEASIBLE, Phase, Stationarity
-from blockpivot.solvers.filter.points import Evaluator, Point, Stop
+from blockpivot.solvers.filter.evidence import Evidence, proves_infeasible
+from blockpivot.solvers.filter.phase import Phase, Stationarity
+from blockpivot.solvers.filter.points import FEASIBLE, Evaluator, Point, Stop
 from blockpivot.solvers.filter.projection import ProjectionPhase
 from blockpivot.solvers.filter.restoration import Restorer
 from blockpivot.solvers.filter.sampling import SamplingPhase
 from blockpivot.solvers.iterative.gradients import GRADIENT_METHODS
+from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import FILTER_METHODS
+from blockpivot.solvers.referee import judge
 from blockpivot.solvers.settings import Settings
 from blockpivot.solvers.starts import other_starts
 
 _ITERATIONS = 5000
 _RESTARTS = 12
 _NEAR = 1e-8
+_PROJECTION_TOL = 1e-9
 _DIVERGED = 1e19
 _MESSAGES = {
     Status.OPTIMAL: "The optimality conditions hold, and the problem is convex.",
@@ -56,7 +64,10 @@ _MESSAGES = {
 
 
 class FilterMethod:
-    """`callback(x, f)` follows each iteration, and may raise StopIteration."""
+    """One solve, within the limits of `settings`, or on the `budget` of a larger one.
+
+    `callback(x, f)` follows each iteration, and may raise StopIteration.
+    """
 
     def __init__(
         self,
@@ -64,6 +75,7 @@ class FilterMethod:
         settings: Settings,
         max_evaluations: int | None = None,
         callback: Callable[[Vector, float], Any] | None = None,
+        budget: Budget | None = None,
     ) -> None:
         projections = [] if len(problem.row_lb) or not problem.gradient else [*GRADIENT_METHODS]
         projections = projections if problem.hessian else projections[:2]
@@ -75,7 +87,7 @@ class FilterMethod:
             _ITERATIONS if problem.gradient else max(_ITERATIONS, 1000 * len(problem.domain.lb))
         )
         most = default if settings.max_iter is None else settings.max_iter
-        self._budget = Budget(settings.time_limit, most, settings.log)
+        self._budget = budget or Budget(settings.time_limit, most, settings.log)
         self._evaluator = Evaluator(problem, self._budget, max_evaluations)
         self._filter = Filter(slanted=settings.method != "original_filter")
         self._phase: Phase | None = None
@@ -85,8 +97,14 @@ class FilterMethod:
 
     def run(self) -> NonlinearResult:
         try:
-            with np.errstate(all="ignore"):
+            with (
+                np.errstate(all="ignore"),
+                watched_by(self._budget),
+                between_samples(check_deadline),
+            ):
                 status, message = self._iterate(), ""
+        except Abandoned:
+            status, message = self._budget.stopped or Status.TIME_LIMIT, ""
         except Stop as stop:
             status, message = stop.status, stop.message
         except KeyboardInterrupt:
@@ -128,7 +146,7 @@ class FilterMethod:
             following = phase.advance(z)
             if phase.solved:
                 return Status.OPTIMAL if self._problem.convex else Status.LOCALLY_OPTIMAL
-            if following is None and (z.row_error <= self._tol or z is x):
+            if following is None and (z is x or z.is_feasible(self._tol)):
                 return Status.INACCURATE
             x = following or z
             self._filter.end(x.f)
@@ -143,12 +161,13 @@ class FilterMethod:
         if (crossed := problem.row_lb > problem.row_ub).any():
             raise Stop(Status.INFEASIBLE, f"The limits of row {crossed.argmax()} cross.")
         first = at(problem.domain.start)
-        for x in (first.x, *other_starts(problem.domain, first.x, _RESTARTS)):
+        for x in chain([first.x], other_starts(problem.domain, first.x, _RESTARTS)):
             point = first if x is first.x else at(x)
             for candidate in (self._on_linear_rows(point), point):
                 if candidate.is_regular():
                     self._note(candidate)
                     return candidate
+            check_deadline()
         raise Stop(
             Status.FAILED,
             "The functions or their derivatives are not finite at the start, nor near it.",
@@ -170,7 +189,9 @@ class FilterMethod:
             lb=p.domain.lb,
             ub=p.domain.ub,
         )
-        found = run(nearest, Settings(time_limit=self._settings.time_limit))
+        inner = self._budget.inner()
+        found = judge(Job(nearest, _PROJECTION_TOL, inner, Convexity(nearest, True)), auto_claims)
+        self._budget.follow(inner)
         if found.status == Status.INFEASIBLE:
             self._proof = found
             raise Stop(
@@ -196,7 +217,7 @@ class FilterMethod:
             ready = (enough or last.row_error <= FEASIBLE) and last.is_regular()
             if ready and (not left or self._filter.accepts(last.f, left)):
                 return last
-        if last.row_error <= self._tol:
+        if last.is_feasible(self._tol):
             return last if last.is_regular() else x
         return self._restart(last)
 
@@ -205,6 +226,7 @@ class FilterMethod:
         least, domain = stuck, self._problem.domain
         for x in other_starts(domain, stuck.x, _RESTARTS - self._restarts, seed=self._restarts):
             self._restarts += 1
+            check_deadline()
             point = self._evaluator.at(x)
             if not point.has_rows():
                 continue
@@ -212,10 +234,10 @@ class FilterMethod:
             for point in restorer.descent(point):  # noqa: B020
                 if point.row_error <= FEASIBLE:
                     break
-            if point.row_error <= self._tol and point.is_regular():
+            if point.is_feasible(self._tol) and point.is_regular():
                 return point
             least = min(least, point, key=self._restorer.infeasibility)
-        if self._best and self._best.row_error <= self._tol:
+        if self._best and self._best.is_feasible(self._tol):
             raise Stop(Status.INACCURATE)
         self._best = least if least.is_regular() else self._best
         raise Stop(Status.LOCALLY_INFEASIBLE)
@@ -253,7 +275,7 @@ class FilterMethod:
         if self._proof and self._proof.certificate is not None:
             result.certificate = np.zeros(len(self._problem.linear))
             result.certificate[self._problem.linear] = self._proof.certificate
-            result._check = partial(_proves_infeasible, self._proof)
+            result._check = partial(proves_infeasible, self._proof)
             return result
         latest, point = self._phase and self._phase.latest, self._best
         if latest and (result.success or (status == Status.INACCURATE and self._is_best(latest))):
@@ -261,7 +283,14 @@ class FilterMethod:
             result.row_duals, result.bound_duals = latest.y + 0.0, latest.bound_duals + 0.0
             result.residuals = dict(latest.residuals)
             if result.success:
-                result._check = partial(_is_stationary, latest)
+                assert self._phase is not None
+                result._check = Evidence(
+                    self._problem,
+                    point.x,
+                    latest.gradient,
+                    latest.yardstick,
+                    self._phase.lookout.history,
+                ).supports
         elif point:
             result.residuals = {
                 "primal": row_error(self._problem, point.x, point.rows, point.jacobian)
@@ -269,18 +298,3 @@ class FilterMethod:
         if point:
             result.x, result.objective = point.x.copy(), point.f
         return result
-
-
-def _proves_infeasible(proof: Result, result: Result) -> bool:
-    return result.status == Status.INFEASIBLE and proof.verify()
-
-
-def _is_stationary(found: Stationarity, result: Result) -> bool:
-    """A gradient from samples is not taken again, so it vouches for its own point only."""
-    problem, x, y = result._problem, result.x, result.row_duals
-    if x is None or y is None or not (problem.gradient or np.array_equal(x, found.point.x)):
-        return False
-    gradient = problem.gradient(x) if problem.gradient else found.gradient
-    known = gradient, problem.rows(x), problem.jacobian(x)
-    residuals = first_order_errors(problem, x, known, y, found.yardstick, result._tol)[0]
-    return max(residuals.values()) <= result._tol

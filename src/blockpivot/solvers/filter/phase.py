@@ -1,21 +1,21 @@
 """What the optimality phase does alike, with and without derivatives."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import inf, isfinite, sqrt
 
 import numpy as np
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.conditions import Yardstick, first_order_errors
+from blockpivot.models.tolerances import EPSILON
 from blockpivot.solvers.filter.acceptance import Filter
 from blockpivot.solvers.filter.curvature import Curvature
-from blockpivot.solvers.filter.points import Evaluator, Point
+from blockpivot.solvers.filter.lookout import Candidate, History, Lookout
+from blockpivot.solvers.filter.points import FEASIBLE, Evaluator, Point
 from blockpivot.solvers.filter.restoration import Restorer
 from blockpivot.solvers.filter.tangent import Step, Tangent
 
-EPSILON = float(np.finfo(float).eps)
-FEASIBLE = 1e-14
-"""A relative violation that is rounding."""
 _SUFFICIENT = 0.01
 
 
@@ -46,6 +46,7 @@ class Phase:
     ) -> None:
         self.evaluator, self.restorer, self.filter, self.tol = evaluator, restorer, filter, tol
         self.tangent, self.curvature = Tangent(evaluator, start), Curvature(evaluator)
+        self.lookout = Lookout(evaluator, History(start.f), tol)
         self.y = np.zeros(len(start.rows))
         self.radius = 1.0
         self.latest: Stationarity | None = None
@@ -58,11 +59,29 @@ class Phase:
 
     def infeasibility(self, point: Point) -> float:
         h = self.restorer.infeasibility(point)
-        return h if h > FEASIBLE else 0.0
+        return h if h > FEASIBLE * self.evaluator.problem.domain.scale(point.x) else 0.0
 
     def noise(self, z: Point) -> float:
         """Return the rounding error of the Lagrangian."""
-        return 10 * EPSILON * (abs(z.f) + abs(self.y) @ (abs(z.jacobian) @ abs(z.x)))
+        terms = abs(z.f) + abs(self.y) @ (abs(z.jacobian) @ abs(z.x))
+        return 10 * EPSILON * terms + self.lookout.history.noise / 10
+
+    def conclude(self, hessian: Callable[[], Matrix | None]) -> Point | None:
+        """Return a better point near the latest, or else set `solved` if that meets `tol`."""
+        found = self.latest
+        assert found is not None
+        z = found.point
+        if found.error <= self.tol < (strict := z.strict_row_error(self.tol, found.y)):
+            self.latest = replace(found, residuals=found.residuals | {"primal": strict})
+            return None
+        if not z.row_error <= self.tol:
+            return None
+        better = self.lookout.better_point(Candidate(z, found.gradient, found.y, hessian()))
+        self.solved = better is None and found.error <= self.tol
+        if better:
+            self.evaluator.spend()
+            self.radius = min(4 * abs((better.x - z.x) / z.units).max(), 1.0)
+        return better
 
     def assess(
         self, z: Point, gradient: Vector, curvature: Vector, rounding: float

@@ -7,12 +7,15 @@ from math import inf, isfinite
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.models.nonlinear.conditions import row_error
+from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.nonlinear.conditions import row_error, settled_row_error
 from blockpivot.models.nonlinear.problems import NLP
 from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.scaling import scaled
 
+FEASIBLE = 1e-14
+"""A relative violation that is rounding."""
 # Up to this many variables, dense linear algebra is faster whatever the pattern.
 _DENSE = 60
 
@@ -93,6 +96,31 @@ class Point:
         J = self.jacobian
         return np.sqrt((J * J) @ self.units**2)
 
+    @cached_property
+    def linearised(self) -> tuple[Matrix, Vector, Vector, Vector]:
+        """Unit rows, their norms, and limits on (step, rows) that let no violation grow."""
+        p, norms = self._problem, np.where(self.row_norms > 1e-150, self.row_norms, 1.0)
+        (below, above), equal = self.room(), p.row_lb == p.row_ub
+        lower = np.where(equal, 0, np.minimum(p.row_lb - self.rows, 0) / norms)
+        upper = np.where(equal, 0, np.maximum(p.row_ub - self.rows, 0) / norms)
+        A = scaled(self.jacobian, 1 / norms, self.units)
+        return A, norms, np.append(below, lower), np.append(above, upper)
+
+    def is_feasible(self, tol: float, y: Vector | None = None) -> bool:
+        """Tell whether the rows hold, both beside their terms and strictly."""
+        return self.row_error <= tol and self.strict_row_error(tol, y) <= tol
+
+    def strict_row_error(self, tol: float, y: Vector | None = None) -> float:
+        if not len(self.rows):
+            return 0.0
+        return settled_row_error(self._problem, self.x, self.rows, self.jacobian, y, tol)
+
+    def held(self, reduced: Vector) -> Mask:
+        """Return the variables that the Lagrangian's gradient presses on a bound, or are fixed."""
+        domain = self._problem.domain
+        at_lower, at_upper = self.x <= domain.lb, self.x >= domain.ub
+        return (at_lower & (at_upper | (reduced > 0))) | (at_upper & (reduced < 0))
+
     def has_rows(self) -> bool:
         """Tell whether the rows and their derivatives are finite here."""
         return bool(np.isfinite(self.rows).all() and np.isfinite(self.row_norms).all())
@@ -120,4 +148,5 @@ class Point:
 
 
 def stored(matrix: Matrix) -> Matrix:
+    """Make a small matrix dense."""
     return matrix.toarray() if sp.issparse(matrix) and matrix.shape[1] <= _DENSE else matrix

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from blockpivot.models.inputs import Vector
-from blockpivot.models.nonlinear.callables import remembered
-from blockpivot.solvers.filter.phase import EPSILON, Phase
+from blockpivot.models.nonlinear.wrappers import Remembered
+from blockpivot.models.tolerances import EPSILON
+from blockpivot.solvers.filter.phase import Phase
 from blockpivot.solvers.filter.points import Point
 from blockpivot.solvers.halt import Halt
 from blockpivot.solvers.iterative.gradients import Smooth
@@ -24,7 +25,7 @@ class ProjectionPhase(Phase):
         assert problem.gradient
         if self._points is None:
             self._gradient, domain = (
-                remembered(problem.gradient, {z.x.tobytes(): z.gradient}),
+                Remembered(problem.gradient, {z.x.tobytes(): z.gradient}),
                 problem.domain,
             )
             f = Smooth(
@@ -40,16 +41,19 @@ class ProjectionPhase(Phase):
                 z, self.y, self._hessian(z.x) if problem.hessian else None
             )
             self.latest = self.assess(z, z.gradient, self._terms, EPSILON * abs(z.f))
-        self.solved = self.latest.error <= self.tol
-        if self.solved:
-            return None
+        if self.latest.error <= self.tol and ((better := self._conclude(z)) or self.solved):
+            return better
         self.evaluator.spend()
         try:
             following = self.evaluator.at(next(self._points))
         except Halt:
-            return None
+            return self._conclude(z)
         following.gradient = self._gradient(following.x)
         return following
+
+    def _conclude(self, z: Point) -> Point | None:
+        self._points = None  # the rule starts again from any better point
+        return self.conclude(lambda: self.curvature.if_affordable(z, self.y))
 
     def _hessian(self, x: Vector) -> Vector:
         return self.curvature.at(self.evaluator.at(x), self.y)

@@ -4,18 +4,19 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Vector
 from blockpivot.solvers.filter.points import Evaluator, Point
-from blockpivot.solvers.filter.subproblem import Subproblem, solve_subproblem
+from blockpivot.solvers.filter.subproblem import projection, solve_subproblem
 from blockpivot.solvers.scaling import scaled
 
 _LEAST_COMPLIANCE = 1e-12
-_LONGEST_STEP = 10.0
+_SHORTEST_STEP, _LONGEST_STEP = 1e-17, 10.0
 _NEAR = 1e-4
 _TRIES = 40
+_TURN = 5  # steps that do not halve the infeasibility
+_SMALL = 0.01  # a size, beside the unit, that is worth a measure of its own
 _PATIENCE = 25  # steps that gain less than 1% in all
 # Rows whose gradients have changed by this factor are weighed anew.
 _DRIFT = 100.0
@@ -27,7 +28,7 @@ class Restorer:
     def __init__(self, evaluator: Evaluator, start: Point) -> None:
         self._evaluator, self._problem = evaluator, evaluator.problem
         self._sides = np.zeros(len(start.x) + len(start.rows), dtype=np.int8)
-        self._damping = 0.0
+        self._damping, self._by_size = 0.0, False
         self.weights = self._weights_at(start)
 
     def infeasibility(self, point: Point) -> float:
@@ -41,14 +42,25 @@ class Restorer:
         return True
 
     def descent(self, point: Point) -> Iterator[Point]:
-        """Yield ever less infeasible points, until no step gains anything."""
+        """Yield ever less infeasible points, until no step gains anything.
+
+        Damping that suits a variable of tiny scale freezes the others. So while the steps crawl,
+        they take turns with steps that measure each variable by its own size.
+        """
+        self._by_size = False
         recent = [self.infeasibility(point)]
         while recent[-1] and (len(recent) < _PATIENCE or recent[-1] < 0.99 * recent[-_PATIENCE]):
             better = self._step(point)
+            if better is None and self._by_size:
+                self._by_size = False
+                better = self._step(point)
             if better is None:
                 return
             yield (point := better)
             recent.append(self.infeasibility(point))
+            crawls = len(recent) % _TURN == 0 and recent[-1] > recent[-_TURN] / 2
+            if crawls and (self._own_sizes(point) < 1).any():
+                self._by_size, self._damping = not self._by_size, 0.0
 
     def corrected(
         self, trial: Point, base: Point, active: NDArray[np.bool_], goal: float, steps: int
@@ -73,7 +85,9 @@ class Restorer:
         for k in range(steps):
             if not goal < left < np.inf or (k and not trial.has_rows()):
                 break
-            step = self._toward(trial, trial if k else base, lower, upper, 0.0)
+            step = self._toward(
+                trial, trial if k else base, lower, upper, 0.0, np.ones(len(base.x))
+            )
             if step is None or abs(step).max() > 2 * reach:
                 break
             closer = trial.after(step)
@@ -81,6 +95,11 @@ class Restorer:
                 break
             trial, left = closer, excess(closer)
         return trial, left
+
+    def _own_sizes(self, point: Point) -> Vector:
+        """Return each variable's size as a share of its unit, or 1 unless that is small."""
+        shares = np.maximum(abs(point.x), self._problem.domain.least_sizes) / point.units
+        return np.where(shares < _SMALL, 2.0 ** np.ceil(np.log2(shares)), 1.0)
 
     def _weights_at(self, point: Point) -> Vector:
         p = self._problem
@@ -90,9 +109,11 @@ class Restorer:
 
     def _step(self, point: Point) -> Point | None:
         p, h = self._problem, self.infeasibility(point)
+        shares = self._own_sizes(point) if self._by_size else np.ones(len(point.x))
+        shortest = _SHORTEST_STEP * p.domain.scale(point.x)
         self._evaluator.spend()
         for _ in range(_TRIES):
-            step = self._toward(point, point, p.row_lb, p.row_ub, self._damping)
+            step = self._toward(point, point, p.row_lb, p.row_ub, self._damping, shares)
             if step is None:
                 self._damping = max(100 * self._damping, 1e-8)
                 continue
@@ -100,7 +121,7 @@ class Restorer:
             predicted = h - np.linalg.norm(
                 self.weights * (linear - np.clip(linear, p.row_lb, p.row_ub))
             )
-            if not predicted > 1e-13 * h or abs(step).max() < 1e-17:
+            if not predicted > 1e-13 * h or abs(step).max() < shortest:
                 break
             if abs(step).max() <= _LONGEST_STEP:
                 trial = point.after(step)
@@ -109,20 +130,32 @@ class Restorer:
                     self._damping *= 0.05 if gain > 0.7 else 1 if gain > 0.25 else 3
                     return trial
             # This much damping about halves a step along the direction that it had.
-            self._damping = max(4 * self._damping, float(h * predicted / (step @ step) / 4))
+            square = np.sum((step / shares) ** 2)
+            self._damping = max(4 * self._damping, float(h * predicted / square / 4))
         self._damping = 0.0
         return None
 
     def _toward(
-        self, point: Point, slopes: Point, lower: Vector, upper: Vector, damping: float
+        self,
+        point: Point,
+        slopes: Point,
+        lower: Vector,
+        upper: Vector,
+        damping: float,
+        shares: Vector,
     ) -> Vector | None:
-        """Return the shortest scaled step that meets the limits, on the Jacobian of `slopes`."""
-        norms = np.where(slopes.row_norms > 1e-150, slopes.row_norms, 1.0)
-        A, n = scaled(slopes.jacobian, 1 / norms, point.units), len(point.x)
+        """Return the shortest scaled step that meets the limits, on the Jacobian of `slopes`.
+
+        Its length is measured in `shares` of the units.
+        """
+        J, n, norms = slopes.jacobian, len(point.x), slopes.row_norms
+        if (shares < 1).any():
+            norms = np.sqrt((J * J) @ (shares * point.units) ** 2)
+        norms = np.where(norms > 1e-150, norms, 1.0)
+        A = scaled(J, 1 / norms, shares * point.units)
         compliance = _LEAST_COMPLIANCE + np.minimum(damping / (self.weights * norms) ** 2, 1e12)
-        below, above = point.room()
-        problem = Subproblem(
-            sp.eye_array(n, format="csr") if sp.issparse(A) else np.eye(n),
+        below, above = (room / shares for room in point.room())
+        problem = projection(
             np.zeros(n),
             A,
             np.append(below, (lower - point.rows) / norms),
@@ -146,4 +179,4 @@ class Restorer:
         if solution is None:
             return None
         self._sides = solution.sides
-        return solution.x
+        return solution.x * shares

@@ -5,24 +5,27 @@ gain, as in Powell (2004). Success is judged on a fresh set of samples along the
 if the function looks smooth there; the thesis trusts whatever model it has.
 """
 
+from functools import cache
+
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.nonlinear.conditions import with_floor
-from blockpivot.models.nonlinear.differences import parabolas
 from blockpivot.models.status import Status
+from blockpivot.models.tolerances import EPSILON
 from blockpivot.solvers.filter.acceptance import Filter
 from blockpivot.solvers.filter.interpolation import Interpolation
-from blockpivot.solvers.filter.phase import EPSILON, Phase
+from blockpivot.solvers.filter.phase import Phase
 from blockpivot.solvers.filter.points import Evaluator, Point, Stop
 from blockpivot.solvers.filter.restoration import Restorer
+from blockpivot.solvers.filter.stencil import Stencil
 from blockpivot.solvers.filter.tangent import Step
 
 _FIRST_RADIUS = 0.2
 _LARGEST_RADIUS = 10.0
-_WIDER = 30.0  # the second set of samples, which tells curvature from a kink or noise
 _CHECKS = 8
+_KINK = 20.0  # near samples see this much more curvature than wide ones only at a kink, or in noise
 _ROUGH = (
     "The objective has a kink or noise at the scale of tol, so its gradient cannot be checked. "
     "No better point was found nearby."
@@ -38,7 +41,8 @@ class SamplingPhase(Phase):
         super().__init__(evaluator, restorer, filter, start, tol)
         self._model = Interpolation(evaluator.objective, evaluator.problem.domain)
         self.radius = self._resolution = _FIRST_RADIUS
-        self._checks, self._begun = 0, False
+        self._checks, self._begun, self._refreshed = 0, False, False
+        self._finest, self._shares = tol, np.full(len(start.x), tol)
 
     def advance(self, z: Point) -> Point | None:
         self._model.sample(z.x)
@@ -66,12 +70,12 @@ class SamplingPhase(Phase):
                 )
             if self._model.improve(z.x, self.radius * z.units, 1) or coarse:
                 continue
-            if self._resolution > 1.01 * self.tol:
+            if self._resolution > 1.01 * self._finest:
                 self.radius = self._resolution / 3
-                self._resolution = max(self._resolution / 8, self.tol)
+                self._resolution = max(self._resolution / 8, self._finest)
                 self.radius = max(self.radius, self._resolution)
             else:
-                return self._check(z, hessian)
+                return self._check(z)
 
     def _step(self, z: Point, gradient: Vector, hessian: Vector) -> Step | None:
         rows = self.curvature.at(z, self.y)
@@ -92,41 +96,54 @@ class SamplingPhase(Phase):
             radius = max(self.radius / 2, length) if ratio > 0.1 else length / 2
         self.radius = min(max(radius, self._resolution), _LARGEST_RADIUS)
 
-    def _check(self, z: Point, hessian: Vector) -> Point | None:
+    def _check(self, z: Point) -> Point | None:
         """Test the first-order conditions on central differences; failing that, step on those."""
-        domain, sample = self.evaluator.problem.domain, self._model.sample
-        steps = self.tol * z.units
-        gradient, bends = parabolas(sample, z.x, steps, domain)
-        wide = abs(parabolas(sample, z.x, _WIDER * steps, domain)[1])
-        rounding = 100 * EPSILON * abs(z.f) / self.tol
+        domain = self.evaluator.problem.domain
+        size = min(abs(self.lookout.history.first - z.f) or 1, 1)
+        stencil = Stencil(self._model.sample, z, domain, self._shares * z.units, self.tol * size)
+        gradient, steps = stencil.slopes, abs(stencil.steps)
         if not np.isfinite(gradient).all():
             raise Stop(Status.INACCURATE, "The objective is not finite all round the best point.")
-        self.radius = 100 * self.tol
-        hessian = self._model.fit(z.x, steps)[1]
-        step = self._step(z, gradient, hessian)
-        terms = with_floor(wide * abs(z.x), wide * domain.least_sizes)
-        terms += self.curvature.terms(z, self.y, self.curvature.at(z, self.y))
+        self._shares, coarser = steps / z.units, self._finest
+        self._finest = min(self._finest, self._shares[domain.lb < domain.ub].min())
+        wide, rounding = abs(stencil.wide_bends()), 100 * EPSILON * abs(z.f) / self.tol
+        self.radius = 100 * coarser
+        step = self._step(z, gradient, self._model.fit(z.x, steps)[1])
+        of_rows = self.curvature.terms(z, self.y, self.curvature.at(z, self.y))
+        terms = with_floor(wide * abs(z.x), wide * domain.least_sizes) + of_rows
         self.latest = self.assess(z, gradient, terms, rounding)
-        kinks = (abs(bends) - 5 * wide) * steps > 10 * (
-            self.tol * (abs(gradient) + terms) + rounding / z.units
-        )
+        # A jump in the slope that is not curvature, rounding, or within the tolerance.
+        jumps = (abs(stencil.bends) - _KINK * wide) * steps - 1e3 * EPSILON * abs(z.f) / steps
+        kinks = jumps > 10 * self.tol * (abs(gradient) + of_rows)
         flat = step and (step.length < self.radius / 10 or step.gain() <= 100 * self.tol * rounding)
-        self.solved = self.latest.error <= self.tol and not kinks.any() and bool(flat)
         self._checks += 1
+        passes = self.latest.error <= self.tol and not kinks.any() and flat
+        if step and not passes and self._checks <= _CHECKS and (trial := self._search(z, step)):
+            return trial
+        if kinks.any():
+            raise Stop(Status.INACCURATE, _ROUGH)
+        return self._conclude(z, stencil)
+
+    def _search(self, z: Point, step: Step) -> Point | None:
         share = 1.0
-        while (
-            step
-            and not self.solved
-            and self._checks <= _CHECKS
-            and (share == 1 or share * step.length > self.tol / 100)
-        ):
+        while share == 1 or share * step.length > self._finest / 100:
             trial, ratio = self.attempt(z, step, share, 0.0)
             self._keep(ratio)
             if trial:
-                self._checks -= share * step.length > 10 * self.tol  # it is still on its way
+                self._checks -= share * step.length > 10 * self._finest  # it is still on its way
                 return trial
             share /= 4
-        if kinks.any():
-            raise Stop(Status.INACCURATE, _ROUGH)
-        self.solved = self.latest.error <= self.tol
         return None
+
+    def _conclude(self, z: Point, stencil: Stencil) -> Point | None:
+        """Look around on a Hessian from fresh samples, and go on from that if the point falls."""
+        assert self.latest is not None
+        y, own = self.latest.y, cache(stencil.hessian)
+        better = self.conclude(lambda: own() + self.curvature.measured(z, y))
+        if not (better or self.solved or self._refreshed):
+            better, self._refreshed = z, True  # the model's Hessian may be what held it back
+        if better:
+            self._model.restart(z.x, stencil.slopes, own())
+            self._resolution, self._checks = max(self.radius / 100, self._finest), 0
+            self.radius = max(self.radius, self._resolution)
+        return better

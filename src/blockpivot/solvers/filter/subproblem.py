@@ -13,6 +13,7 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.filter.points import Stop
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.kkt import KKTSystem
@@ -23,7 +24,10 @@ Sides = NDArray[np.int8]
 _BLOCK_PIVOTS = 15
 _REGULARISATION = 1e-13
 _ROUNDING = 1e-12
+_DUST = 1e-17
 _ENGINE_PIVOTS = 300  # and as many again as there are variables and rows
+# Beyond this order, and with this many variables to a row, a dense identity is most of the work.
+_DENSE_ORDER, _WIDE = 200, 4
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +54,17 @@ class Solution:
     sides: Sides
 
 
+def projection(
+    point: Vector, A: Matrix, lower: Vector, upper: Vector, compliance: Vector
+) -> Subproblem:
+    """Return the problem of the nearest x. A few dense rows do not make it dense."""
+    m, n = A.shape
+    if sp.issparse(A) or n > max(_DENSE_ORDER, _WIDE * m):
+        identity, A = sp.eye_array(n, format="csr"), sp.csr_array(A)
+        return Subproblem(identity, -point, A, lower, upper, compliance)
+    return Subproblem(np.eye(n), -point, A, lower, upper, compliance)
+
+
 def solve_subproblem(problem: Subproblem, sides: Sides, budget: Budget) -> Solution | None:
     size = abs(problem.P).max() or abs(problem.q).max() or 1.0
     scaled = replace(
@@ -70,7 +85,10 @@ def _block_pivots(problem: Subproblem, sides: Sides) -> Solution | None:
     equations = _Equations(problem)
     seen: set[bytes] = set()
     P_sizes, A_sizes = abs(p.P), abs(p.A)
+    # Where tiny variables must only move back to their rows, no smaller step is dust.
+    dust = min(_DUST, 1e-9 * (abs(p.q).max() + np.maximum(p.lower, -p.upper).max(initial=0)))
     while sides.tobytes() not in seen and len(seen) < _BLOCK_PIVOTS:
+        check_deadline()
         seen.add(sides.tobytes())
         limits = np.where(sides > 0, p.lower, np.where(sides < 0, p.upper, 0.0))
         x, y = equations.solve(sides, limits)
@@ -78,7 +96,7 @@ def _block_pivots(problem: Subproblem, sides: Sides) -> Solution | None:
             np.append(x, p.A @ x + p.compliance * y),
             np.append(p.P @ x + p.q - y @ p.A, y),
         )
-        reach = _ROUNDING * np.append(abs(x), A_sizes @ abs(x) + abs(limits[n:])) + 1e-17
+        reach = _ROUNDING * np.append(abs(x), A_sizes @ abs(x) + abs(limits[n:])) + dust
         terms = P_sizes @ abs(x) + abs(p.q) + abs(y) @ A_sizes
         noise = _ROUNDING * np.pad(terms, (0, len(y))) + 1e-15 * terms[sides[:n] == 0].max(
             initial=0

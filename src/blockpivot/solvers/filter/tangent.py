@@ -4,21 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import null_space
 from scipy.linalg.lapack import dpotrf
 
-from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.problems import QP
 from blockpivot.solvers.convexity import is_convex
+from blockpivot.solvers.deadline import check_deadline
 from blockpivot.solvers.filter.points import Evaluator, Point
-from blockpivot.solvers.filter.subproblem import Subproblem, solve_subproblem
+from blockpivot.solvers.filter.subproblem import Subproblem, projection, solve_subproblem
 from blockpivot.solvers.scaling import scaled
+from blockpivot.solvers.second_order import LONGEST_ROW
 
 # Multiples of the largest curvature, by which the active limits are stiffened.
 _STIFFENINGS = (1.0, 30.0, 1e3, 1e5)
 _ROUNDING = 1e-10
-# A longer row would fill the matrix in if it were stiffened.
-_LONGEST_ROW = 200
+# A variable whose curvature exceeds the others' by more than this is measured in a smaller unit.
+_SPREAD = 1e6
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,57 +47,46 @@ class Tangent:
     """
 
     def __init__(self, evaluator: Evaluator, start: Point) -> None:
-        self._evaluator, self._problem = evaluator, evaluator.problem
+        self._evaluator = evaluator
         self._sides = np.zeros(len(start.x) + len(start.rows), dtype=np.int8)
         self._shift = 0.0
 
     def step(self, z: Point, gradient: Vector, hessian: Matrix, radius: float) -> Step | None:
         n = len(z.x)
         g, H = gradient * z.units, scaled(hessian, z.units, z.units)
-        A, norms, lower, upper = self._linearised(z)
+        A, norms, lower, upper = z.linearised
+        A = sp.csr_array(A) if sp.issparse(H) else A
+        reach = np.append(np.full(n, radius), np.full(len(norms), np.inf))
         limits = np.where(self._sides > 0, lower, upper)
         held = (lower == upper) | ((self._sides != 0) & (abs(limits) <= radius))
-        P, pull = self._convexified(H, A, held, np.where(held, limits, 0.0), abs(g).max() / radius)
-        lower[:n], upper[:n] = np.maximum(lower[:n], -radius), np.minimum(upper[:n], radius)
-        problem = Subproblem(P, g - pull, A, lower, upper, np.zeros(len(norms)))
+        limits = np.where(held, limits, 0.0)
+        lower, upper = np.maximum(lower, -reach), np.minimum(upper, reach)
+
+        units, model, rows = _finer_units(g, H), H, np.ones(len(norms))
+        if (units < 1).any():
+            rows = np.sqrt((A * A) @ units**2)
+            rows = np.where(rows > 0, rows, 1.0)
+            model, A = scaled(H, units, units), scaled(A, 1 / rows, units)
+        sizes = np.append(units, rows)
+        P, pull = self._convexified(model, A, held, limits / sizes, abs(g).max() / radius)
+        problem = Subproblem(P, g * units - pull, A, lower / sizes, upper / sizes, 0 * norms)
         solution = solve_subproblem(problem, self._sides, self._evaluator.budget)
         if solution is None:
             return None
-        d, self._sides = solution.x, solution.sides
+        d, self._sides = solution.x * units, solution.sides
         self._sides[:n][abs(d) == radius] = 0
-        return Step(d, solution.y / norms, float(g @ d), float(d @ (H @ d)))
+        return Step(d, solution.y / (norms * rows), float(g @ d), float(d @ (H @ d)))
 
-    def escapes(self, z: Point, gradient: Vector, hessian: Matrix, y: Vector) -> list[Step]:
-        """Return steps of negative curvature from a stationary point, if the model is dense."""
-        if sp.issparse(hessian) or sp.issparse(z.jacobian):
-            return []
-        g, H, n = gradient * z.units, scaled(hessian, z.units, z.units), len(z.x)
-        A, norms, lower, upper = self._linearised(z)
-        limits, prices = np.vstack([np.eye(n), A]), np.append(g - (y * norms) @ A, y * norms)
-        binding = (lower == upper) | (abs(prices) > 1e-7 * max(abs(g).max(), abs(H).max()))
-        basis = null_space(limits[binding], 1e-9) if binding.any() else np.eye(n)
-        curvatures, modes = np.linalg.eigh(basis.T @ H @ basis)
-        if not curvatures.min(initial=0) < -1e-7 * abs(H).max():
-            return []
-        lower, upper = np.where(binding, 0, lower), np.where(binding, 0, upper)
-        steps = []
-        for mode in np.outer([0.1, -0.1], basis @ modes[:, 0]):
-            nearest = Subproblem(np.eye(n), -mode, A, lower, upper, np.zeros(len(norms)))
-            if found := solve_subproblem(nearest, 0 * self._sides, self._evaluator.budget):
-                steps.append(Step(found.x, y, float(g @ found.x), float(found.x @ H @ found.x)))
-        return [step for step in steps if step.curvature < 0 and step.length > 1e-3]
-
-    def _linearised(self, z: Point) -> tuple[Matrix, Vector, Vector, Vector]:
-        """Return unit rows, their norms, and limits that let no violation grow."""
-        norms, (below, above) = np.where(z.row_norms > 1e-150, z.row_norms, 1.0), z.room()
-        equal = self._problem.row_lb == self._problem.row_ub
-        lower = np.where(equal, 0, np.minimum(self._problem.row_lb - z.rows, 0) / norms)
-        upper = np.where(equal, 0, np.maximum(self._problem.row_ub - z.rows, 0) / norms)
-        A = scaled(z.jacobian, 1 / norms, z.units)
-        return A, norms, np.append(below, lower), np.append(above, upper)
+    def nearest(self, z: Point, step: Vector, held: Mask) -> Vector | None:
+        """Project a scaled step on the tangent set, with some variables and rows held."""
+        A, norms, lower, upper = z.linearised
+        lower, upper = np.where(held, 0, lower), np.where(held, 0, upper)
+        problem = projection(step, A, lower, upper, np.zeros(len(norms)))
+        found = solve_subproblem(problem, 0 * self._sides, self._evaluator.budget)
+        return None if found is None else found.x
 
     def _convexified(
-        self, H: Matrix, A: Matrix, held: np.ndarray, limits: Vector, slope: float
+        self, H: Matrix, A: Matrix, held: Mask, limits: Vector, slope: float
     ) -> tuple[Matrix, Vector]:
         """Return a definite matrix, and the linear term that centres its stiffening."""
         n, largest = H.shape[0], abs(H).max()
@@ -105,16 +95,16 @@ class Tangent:
         if _is_definite(H):
             self._shift = 0.0
             return H, np.zeros(n)
-        rows = held[n:] & (np.diff(A.indptr) <= _LONGEST_ROW) if sp.issparse(A) else held[n:]
+        rows = held[n:] & (np.diff(A.indptr) <= LONGEST_ROW) if sp.issparse(A) else held[n:]
         active = A[np.flatnonzero(rows)]
-        gram = active.T @ active
-        stiffness = (sp.csr_array(gram) if sp.issparse(H) else gram) + diagonal(1.0 * held[:n])
+        stiffness = active.T @ active + diagonal(1.0 * held[:n])
 
         def shifted(stiffening: float, shift: float) -> Matrix:
             return H + stiffening * largest * stiffness + diagonal(np.full(n, shift))
 
         shift = 0.0
         while not _is_definite(shifted(_STIFFENINGS[-1], shift)):
+            check_deadline()
             shift = 4 * shift or max(self._shift / 16, 1e-9 * largest)
         self._shift = shift = 1.5 * shift
         candidates = (each for each in _STIFFENINGS[:-1] if _is_definite(shifted(each / 2, shift)))
@@ -122,6 +112,16 @@ class Tangent:
         return shifted(stiffening, shift), stiffening * largest * (
             limits[:n] + limits[n:][rows] @ active
         )
+
+
+def _finer_units(gradient: Vector, H: Matrix) -> Vector:
+    """Return powers of two that tame huge curvature, as of x log x near zero.
+
+    Rounding is relative to the largest curvature, and would otherwise freeze the other variables.
+    """
+    bends = abs(H.diagonal())
+    usual = _SPREAD * max(abs(gradient).max(), bends[bends > 0].min(initial=np.inf))
+    return 2.0 ** -np.floor(np.log2(np.maximum(bends / usual, 1)) / 2)
 
 
 def _is_definite(matrix: Matrix) -> bool:

@@ -15,6 +15,7 @@ from blockpivot.solvers.deadline import watched_by
 from blockpivot.solvers.interrupts import interruptible
 from blockpivot.solvers.iterative.quadratic import BoxQuadratic, iterate
 from blockpivot.solvers.referee import LCP_SOLVED
+from blockpivot.solvers.saddles import bends_downward
 from blockpivot.solvers.settings import Settings
 
 _NOT_PROVED = "The first-order conditions hold. An operator cannot be shown to be semidefinite."
@@ -48,6 +49,12 @@ def solve_by_products(
     status, message = (
         (Status.LOCALLY_OPTIMAL, _NOT_PROVED) if is_qp else (Status.OPTIMAL, LCP_SOLVED)
     )
+    if is_qp and reason is None:
+        unpriced = w * box.held(x, w) == 0
+        if bends_downward(M, unpriced & (x < box.ub), unpriced & (x > box.lb)):
+            reason = (
+                "The point is a saddle or a maximum. Give P as a matrix, so that it can be left."
+            )
     if reason is not None:
         status, message = budget.stopped or Status.FAILED, reason or "A limit was reached."
     return NonlinearResult(

@@ -10,20 +10,30 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
+from itertools import chain
 from math import inf, sqrt
 
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.models.nonlinear.conditions import complementarity_error, terms_of
+from blockpivot.models.nonlinear.conditions import (
+    complementarity_error,
+    complementarity_misses,
+    strict_terms,
+    terms_of,
+)
+from blockpivot.models.nonlinear.differences import between_samples
 from blockpivot.models.nonlinear.problems import MCP
 from blockpivot.models.nonlinear.result import NonlinearResult, attach_best
 from blockpivot.models.problems import LCP
 from blockpivot.models.result import Result
+from blockpivot.models.rows import worst_ratio
 from blockpivot.models.status import Status
-from blockpivot.solvers.budget import Budget
+from blockpivot.models.tolerances import EPSILON
+from blockpivot.solvers.budget import Abandoned, Budget
 from blockpivot.solvers.convexity import Convexity
+from blockpivot.solvers.deadline import check_deadline, watched_by
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.methods import MCP_METHODS
 from blockpivot.solvers.nonmonotone.fischer import damped_step, fischer_residual
@@ -66,6 +76,11 @@ class _Point:
         values[~np.isfinite(values)] = 0
         return J
 
+    def strict_error(self) -> float:
+        p = self._problem
+        misses = complementarity_misses(p, self.x, self.w)
+        return worst_ratio(misses, strict_terms(self.jacobian, self.x, p.domain))
+
 
 class JosephyNewton:
     def __init__(self, problem: MCP, settings: Settings) -> None:
@@ -75,13 +90,19 @@ class JosephyNewton:
         self._budget = Budget(settings.time_limit, most, settings.log)
         self._best: _Point | None = None
         self._error, self._largest, self._evaluations = inf, 0.0, 0
-        self._steps_within_tol = 0
+        self._steps_within_tol, self._is_polished = 0, False
         self._distant: tuple[_Point, float] | None = None
 
     def run(self) -> NonlinearResult:
         try:
-            with np.errstate(all="ignore"):
+            with (
+                np.errstate(all="ignore"),
+                watched_by(self._budget),
+                between_samples(check_deadline),
+            ):
                 self._search()
+        except Abandoned:
+            pass
         except KeyboardInterrupt:
             self._budget.interrupt()
         except Exception as error:
@@ -92,16 +113,17 @@ class JosephyNewton:
     @property
     def _is_over(self) -> bool:
         """Newton's steps are so cheap for what they gain that it goes on a little beyond `tol`."""
-        polished = self._error <= _POLISH * self._tol or self._steps_within_tol > _MOST_POLISHING
+        polished = self._is_polished or self._steps_within_tol > _MOST_POLISHING
         return polished or self._budget.stopped is not None
 
     def _search(self) -> None:
         domain = self._problem.domain
-        for k, x in enumerate((domain.start, *other_starts(domain, domain.start, _RESTARTS))):
+        for k, x in enumerate(chain([domain.start], other_starts(domain, domain.start, _RESTARTS))):
             self._longest_run = _LONGEST_RUN if k % 6 < 5 else _STEPS
             point = self._at(x)
             if not np.isfinite(point.w).all():
                 continue
+            self._best = self._best or point  # in case time runs out in the first Jacobian
             point = self._descend(point, 0.0)
             stiffness = 1.0
             for _ in range(_PROXIMAL_ROUNDS):
@@ -127,10 +149,13 @@ class JosephyNewton:
         if self._distant and np.allclose(root.x, self._distant[0].x, 1e-6):
             return False
         self._distant = root, self._error
-        self._best, self._error, self._steps_within_tol = None, inf, 0
+        self._best, self._error = None, inf
+        self._steps_within_tol, self._is_polished = 0, False
         return True
 
     def _at(self, x: Vector) -> _Point:
+        if self._evaluations:
+            check_deadline()
         self._evaluations += 1
         return _Point(self._problem, x)
 
@@ -213,9 +238,12 @@ class JosephyNewton:
         if not self._largest:
             terms = abs(point.w) + terms_of(point.jacobian, point.x, p.domain)
             self._largest = max(terms.max(), 1.0) / sqrt(self._tol)
-        error = complementarity_error(p, point.x, point.w, point.jacobian, self._largest)
-        if self._best is None or error < self._error:
+        error = complementarity_error(p, point.x, point.w, point.jacobian, self._largest, self._tol)
+        # Errors that are rounding say nothing, and then the later point is the better one.
+        if self._best is None or error < max(self._error, min(EPSILON, self._tol)):
             self._best, self._error = point, error
+            # What only passes as rounding may hide the slope of a narrow valley.
+            self._is_polished = error <= _POLISH * self._tol and point.strict_error() <= self._tol
         self._steps_within_tol += self._error <= self._tol
         kind = "proximal" if stiffness else "Newton"
         self._budget.log(f"{self._budget.iterations:6d}  {kind:<11}  {error:8.1e} error")
@@ -230,7 +258,8 @@ class JosephyNewton:
         result = NonlinearResult(
             status, _MESSAGES[status], None, None, None, None, None, {}, "josephy_newton",
             self._budget.iterations, self._budget.elapsed(), self._problem, self._tol,
-            evaluations=self._evaluations, _check=partial(_is_solution, self._largest),
+            evaluations=self._evaluations,
+            _check=partial(_is_solution, self._problem, self._largest),
         )  # fmt: skip
         if self._best:
             result.x, result.bound_duals, result.row_duals = self._best.x, self._best.w, np.empty(0)
@@ -240,11 +269,10 @@ class JosephyNewton:
         return result
 
 
-def _is_solution(largest: float, result: Result) -> bool:
-    if result.status != Status.OPTIMAL or result.x is None:
+@np.errstate(all="ignore")
+def _is_solution(problem: MCP, largest: float, result: Result) -> bool:
+    x, tol = result.x, result._tol
+    if result.status != Status.OPTIMAL or x is None:
         return False
-    point = _Point(result._problem, result.x)
-    return (
-        complementarity_error(result._problem, result.x, point.w, point.jacobian, largest)
-        <= result._tol
-    )
+    point = _Point(problem, x)
+    return complementarity_error(problem, x, point.w, point.jacobian, largest, tol) <= tol
