@@ -71,6 +71,7 @@ def bends_downward(M: LinearOperator, may_rise: Mask, may_fall: Mask) -> bool:
     for movable in (free,) if (free == either).all() else (free, either):
         vector = np.random.default_rng(0).normal(size=len(movable)) * movable
         basis, images, size = np.empty((0, len(vector))), [], np.linalg.norm(vector)
+        # Bounded: each turn adds a vector to the basis.
         while len(basis) < _LANCZOS_STEPS and np.linalg.norm(vector) > _NEGLIGIBLE * size:
             basis = np.vstack([basis, vector / np.linalg.norm(vector)])
             images.append(M @ basis[-1] * movable)

@@ -97,6 +97,7 @@ class _FaceSearch:
         """Holding all crossed limits at once is quick, so it goes before holding them singly."""
         most, order, seen = _SMALL_FACES if self._n <= _SMALL else _LARGE_FACES, count(), set()
         faces = [(0, next(order), held | self._useless(), np.empty(0, dtype=np.intp))]
+        # Watched: each new face looks at the deadline.
         while faces and len(seen) < most:
             singles, _, held, more = heappop(faces)
             held = held.copy()

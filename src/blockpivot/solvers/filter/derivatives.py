@@ -67,6 +67,7 @@ class DerivativePhase(Phase):
         return better
 
     def _step(self, z: Point, hessian: Matrix) -> Step | None:
+        # Bounded: the radius shrinks.
         while self.radius > _SHORTEST_STEP:
             if step := self.tangent.step(z, z.gradient, hessian, self.radius):
                 return step
@@ -99,6 +100,7 @@ class DerivativePhase(Phase):
     def _search(self, z: Point, step: Step) -> Point | None:
         """Shorten the step until it is accepted, and fit the radius to what was."""
         share = 1.0
+        # Watched: each attempt counts an iteration.
         while (length := share * step.length) > _SHORTEST_STEP or share == 1:
             trial, ratio = self.attempt(z, step, share, 0.01 * length**2)
             if trial:

@@ -209,6 +209,7 @@ class _Look:
         if length > 1 and not (length < _LONGEST and line.promise(length) > self._enough):
             return None
         length = min(length, 1.0)
+        # Bounded: the length grows.
         while length < _LONGEST:
             trial, gain = self._gain(line, length)
             if self._enough < gain <= -2 * line.slope * length:  # any more is noise
@@ -227,11 +228,13 @@ class _Look:
         length = _GLANCE / max(abs(line.direction * self._z.units).max(), 1)
         trial, gain = self._gain(line, length)
         longest = _LONGEST if line.curvature < 0 else _GLANCE
+        # Bounded: the length grows.
         while abs(gain) <= self._enough and length * _RUNG <= longest:
             if length > 1 and not line.promise(_LONGEST) > self._enough:
                 break
             length *= _RUNG
             trial, gain = self._gain(line, length)
+        # Bounded: the length shrinks.
         while gain < -self._allowance and length > EPSILON:
             if abs(gain - line.promise(length)) < -gain / 4:
                 return None
@@ -242,6 +245,7 @@ class _Look:
     def _extended(self, line: _Line, length: float, best: Point, most: float) -> Point | None:
         """Go on along the line while that gains more, up to a long step."""
         finds = [best]
+        # Bounded: the length grows.
         while (length := length * _RUNG) <= 1:
             trial, gain = self._gain(line, length)
             if not gain > most:

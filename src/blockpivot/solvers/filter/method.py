@@ -134,6 +134,7 @@ class FilterMethod:
             phase = (DerivativePhase if self._problem.gradient else SamplingPhase)(*shared)
         self._phase = phase
         self._budget.log("  step  evaluations        objective  violation  stationarity   radius")
+        # Watched: each step of either phase counts an iteration.
         while True:
             if restorer.reweigh(x):
                 self._filter.clear()

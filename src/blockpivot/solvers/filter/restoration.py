@@ -49,6 +49,7 @@ class Restorer:
         """
         self._by_size = False
         recent = [self.infeasibility(point)]
+        # Watched: `_step` counts an iteration.
         while recent[-1] and (len(recent) < _PATIENCE or recent[-1] < 0.99 * recent[-_PATIENCE]):
             better = self._step(point)
             if better is None and self._by_size:

@@ -49,6 +49,7 @@ class SamplingPhase(Phase):
         if not self._begun:
             self._begun = True
             self._model.improve(z.x, self.radius * z.units, len(z.x))
+        # Watched: each turn counts an iteration, in an attempt or in place of one.
         while True:
             gradient, hessian = self._model.fit(z.x, self.radius * z.units)
             step = self._step(z, gradient, hessian)
@@ -126,6 +127,7 @@ class SamplingPhase(Phase):
 
     def _search(self, z: Point, step: Step) -> Point | None:
         share = 1.0
+        # Watched: each attempt counts an iteration.
         while share == 1 or share * step.length > self._finest / 100:
             trial, ratio = self.attempt(z, step, share, 0.0)
             self._keep(ratio)
