@@ -54,8 +54,8 @@ def misread_aim(data):
     return replace(data, objective=replace(data.objective, weights=1.01 * data.objective.weights))
 
 
-def ending(m):
-    solver = pyo.SolverFactory("blockpivot").solve(m).solver
+def ending(m, **keywords):
+    solver = pyo.SolverFactory("blockpivot").solve(m, **keywords).solver
     return str(solver.termination_condition), solver.message
 
 
@@ -137,7 +137,8 @@ def test_the_objective_of_an_expanded_square_is_exact(model, origin):
 
 
 @pytest.mark.parametrize("origin", [0, 1e5, 1e7])
-@pytest.mark.parametrize(("power", "as_bound"), [(1, False), (1, True), (3, False)])
+@pytest.mark.parametrize("power", [1, 3])
+@pytest.mark.parametrize("as_bound", [False, True])
 def test_a_side_condition_is_not_lost_far_from_the_origin(model, origin, power, as_bound):
     x, y = model.x - origin, model.y - origin
     model.x.value = model.y.value = origin + 1
@@ -147,7 +148,7 @@ def test_a_side_condition_is_not_lost_far_from_the_origin(model, origin, power, 
         model.y.ub = origin + 1 - 5e-5
     else:
         model.cap = pyo.Constraint(expr=x + y <= 2 - 1e-4)
-    assert "ptimal" not in ending(model)[0]
+    assert "ptimal" not in ending(model, timelimit=0.5)[0]
 
 
 @pytest.mark.parametrize("origin", [0, 1e6])

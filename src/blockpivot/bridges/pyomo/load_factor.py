@@ -16,7 +16,7 @@ from blockpivot.bridges.pyomo.conditions import missed_side_conditions, square_c
 from blockpivot.bridges.pyomo.errors import ModelError
 from blockpivot.bridges.pyomo.optimization import solve_optimization
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import ROUNDING, AffineRows, Pairs, Ranges
+from blockpivot.bridges.pyomo.rows import LARGEST_STAKE, ROUNDING, AffineRows, Pairs, Ranges
 from blockpivot.bridges.pyomo.square_system import formulate
 from blockpivot.bridges.pyomo.with_pairs import pair_duals, without_pairs
 from blockpivot.models.inputs import Vector
@@ -24,10 +24,6 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.parametric.path import farthest_solution
 from blockpivot.solvers.settings import Settings
-
-# A path that is longer than this may owe its length to the origin of its variable. Counting less
-# than is at stake only hands a model over to the search.
-_LARGEST_STAKE = 100.0
 
 
 def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer | None:
@@ -80,7 +76,7 @@ def solve_load_factor(model: ModelData, box: Box, settings: Settings) -> Answer 
     assert bound.x is not None and bound.duals is not None and bound.reduced_costs is not None
     # The terms grow with the origin and with a big M, so they excuse rounding only.
     terms = _scale(relaxed, bound, slope[column])
-    at_stake = min(terms, abs(x[column] - start), _LARGEST_STAKE)
+    at_stake = min(terms, abs(x[column] - start), LARGEST_STAKE)
     if abs(bound.x[column] - x[column]) > settings.tol * at_stake + ROUNDING * terms:
         return None
     duals, reduced_costs = pair_duals(model, bound.duals, bound.reduced_costs)

@@ -14,8 +14,9 @@ from blockpivot.bridges.pyomo.features import Extension, Features
 from blockpivot.bridges.pyomo.optimization import answer_of
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.reading import ModelData
-from blockpivot.bridges.pyomo.rows import Ranges
+from blockpivot.bridges.pyomo.rows import LARGEST_STAKE, ROUNDING, Ranges
 from blockpivot.bridges.pyomo.square_system import formulate
+from blockpivot.models import LCP
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.differences import differenced
 from blockpivot.models.nonlinear.problems import MCP, NLP, Domain
@@ -161,6 +162,12 @@ def solve_pairs(model: ModelData, features: Features, box: Box, request: Request
     if result.status != Status.OPTIMAL:
         return replace(answer, x=x)
 
+    z = result.x
+    held = (z == lower) & (lower > linear.lb) | (z == upper) & (upper < linear.ub)
+    if held.any() and _is_held_back(z, function(z), slopes(z), linear, result._tol):
+        variables = names(model.variables.components[j] for j in columns[held])
+        message = f"The bounds of {variables} keep the best point from solving the pairs."
+        return replace(answer, status=Status.INACCURATE, message=message, x=x)
     least = np.pad(within.least_sizes, (0, size - n))
     faults = missed_side_conditions(model, conditions, x, tol, least)
     if faults:
@@ -169,6 +176,12 @@ def solve_pairs(model: ModelData, features: Features, box: Box, request: Request
         )
         return replace(answer, status=Status.FAILED, message=message)
     return with_multipliers(replace(answer, x=box.nearest(x)), tol)
+
+
+def _is_held_back(z: Vector, values: Vector, slopes: Matrix, box: LCP, tol: float) -> bool:
+    """Tell whether a point on a Var's own bound is only near a solution that lies beyond it."""
+    missed = np.where(values > 0, values * (z > box.lb), -values * (z < box.ub))
+    return bool((missed > abs(slopes) @ (tol * LARGEST_STAKE + ROUNDING * abs(z))).any())
 
 
 def _typical_slopes(terms: Extension, domain: Domain) -> Matrix:

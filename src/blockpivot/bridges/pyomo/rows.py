@@ -16,6 +16,9 @@ _CANCELLATION = 4 * np.finfo(float).eps
 ROUNDING = 256 * np.finfo(float).eps
 # MIP solvers meet their rows to 1e-6. Data that conflict by more than that do so in earnest.
 LARGEST_MISS = 1e-6
+# A variable or a path that is larger than this may owe its size to the origin, so tol is taken of
+# no more. Counting less than is at stake can only withhold a success.
+LARGEST_STAKE = 100.0
 
 
 @dataclass(frozen=True, slots=True)
