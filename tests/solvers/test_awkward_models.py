@@ -6,21 +6,9 @@ from support import awkward
 from support.stress import RIGHT, UNDECIDED
 
 SEEDS = range(20)
-# The test of acceptance still lets false answers through in these.
-OPEN = {
-    "soft demand",
-    "soft demand, rows",
-    "soft equations",
-    "tracking",
-    "normal equations",
-    "unbounded",
-    "rounded limits",
-    "LCP soft demand",
-    "LCP infeasible",
-}
 
 
-@pytest.mark.parametrize("name", sorted(set(awkward.FAMILIES) - OPEN))
+@pytest.mark.parametrize("name", awkward.FAMILIES)
 def test_no_answer_is_false_and_hardly_any_undecided(name):
     grades = [awkward.FAMILIES[name](seed) for seed in SEEDS]
     assert [seed for seed in SEEDS if grades[seed] not in (RIGHT, UNDECIDED)] == []

@@ -50,6 +50,8 @@ PROBLEMS = {
     "bounded QP": with_free_variables(awkward.plain_bounded_qp),
     "least squares": with_free_variables(awkward.plain_least_squares),
     "LCP": with_free_variables(awkward.plain_lcp),
+    "soft demand": awkward.BUILDERS["soft demand"],
+    "soft demand, rows": awkward.BUILDERS["soft demand, rows"],
 }
 
 # Each change returns the other form, and the way from its x back to the first form's.
