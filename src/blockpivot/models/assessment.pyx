@@ -131,7 +131,7 @@ cdef void _weigh_variables(
     Tally* tally, int n, const double* x, const double* lower, const double* upper,
     const double* reduced, const double* gradient, const double* terms, const double* curvature,
 ) noexcept nogil:
-    """A variable's stake is its true marginal cost times its size.
+    """A variable's stake is its true marginal cost times its size, or its range if that is less.
 
     The gradient is what is left of the terms after they cancel, so no square penalty or far origin
     inflates it. A linear cost that is not paid, such as that of an unused slack, is no stake.
@@ -151,7 +151,8 @@ cdef void _weigh_variables(
             room = x[j] - lower[j] if reduced[j] > 0 else upper[j] - x[j]
             tally.doubt += excess * (room if room < INFINITY else extent or INFINITY)
         if fabs(gradient[j]) > excess + ROUNDING * terms[j]:
-            _include(&tally.stakes, fabs(gradient[j]) * (extent if curvature[j] else fabs(x[j])))
+            extent = min(extent if curvature[j] else fabs(x[j]), upper[j] - lower[j])
+            _include(&tally.stakes, fabs(gradient[j]) * extent)
 
 
 cdef void _weigh_rows(

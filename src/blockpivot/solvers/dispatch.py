@@ -131,8 +131,9 @@ def _run_columns(job: Job, method: Method) -> Result:
         total.method = one.method
         if k < left[-1] and budget.is_over():
             rest = left[left > k]
-            total.status = budget.stopped or Status.FAILED
-            total.message = f"The solve was stopped, and {len(rest)} columns were not begun."
+            if total.status == Status.OPTIMAL:
+                total.status, total.message = budget.stopped or Status.FAILED, "It was stopped."
+            total.message += f" The {len(rest)} columns after column {k} were not begun."
             x[:, rest] = np.clip(0.0, problem.lb, problem.ub)[:, None]
             misfit = problem.C @ x[:, rest] - problem.d[:, rest]
             duals[:, rest], objective = problem.C.T @ misfit, objective + (misfit**2).sum() / 2

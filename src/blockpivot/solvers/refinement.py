@@ -86,6 +86,7 @@ class Refined:
 
 def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
     """Take steps until one gains nothing. That last one is a check, and counts no iterations."""
+    was_flat = False
     for _ in range(_MOST_ROUNDS):
         step_problem = _around(job.problem, point)
         budget = job.budget.inner(_SPARE_ITERATIONS + job.budget.iterations)
@@ -102,10 +103,12 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         after = _moved(job, checker, point, step_problem, step)
         gain = _gain(step_problem, step.x)
         step_is_solved = step.found.standing >= Standing.NEARBY
+        # Among many solutions, steps wander. One gain lost in rounding may be real; two are not.
+        is_flat = abs(gain) <= ROUNDING * step.found.exposure
         is_last = step_is_solved and (
-            step.found.exposure <= _SHORT_STEP * point.found.exposure
-            or abs(gain) <= job.tol * point.found.stake + _STORAGE_GAIN * point.found.exposure
+            _is_negligible(point, step, gain, job.tol) or (is_flat and was_flat)
         )
+        was_flat = is_flat
         if point.is_acceptable:
             if is_last:
                 return Refined(after if after.is_acceptable else point, True)
@@ -201,6 +204,15 @@ def _gain(step_problem: Problem, d: Vector) -> float:
         return -(objective_at(step_problem, d) or 0.0)
     image = step_problem.C @ d
     return float(image @ (step_problem.d - image / 2))
+
+
+def _is_negligible(point: Point, step: Point, gain: float, tol: float) -> bool:
+    """Tell whether a step leaves nothing for another one to find."""
+    found = point.found
+    return (
+        step.found.exposure <= _SHORT_STEP * found.exposure
+        or abs(gain) <= tol * found.stake + _STORAGE_GAIN * found.exposure
+    )
 
 
 def _is_worth_taking(
