@@ -17,6 +17,7 @@ class Assessment:
     stake: float
     exposure: float
     row_exposure: float
+    swamped_row: bool
 
 def assess_box(
     system: BoxSystem, point: Vector, tol: float, sums: Vector | None = None

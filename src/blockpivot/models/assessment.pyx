@@ -32,15 +32,18 @@ cdef double ROUNDING = tolerances.ROUNDING
 cdef double ROW_ROUNDING = tolerances.ROW_ROUNDING
 cdef double FAINT = tolerances.FAINT
 # The stake, and the reach of a variable without a bound, are estimates. A point is therefore
-# settled, and spared the refinement that would test them, only if its residuals are rounding on
-# average and none is above this share of its terms,
+# settled, and spared the refinement that would test them, only if no residual is above the first
+# of these shares of its own terms, or above the second of an average variable's terms,
 cdef double NEAR_ROUNDING = 1e-12
+cdef double TYPICAL_ROUNDING = 4 * ROUNDING
 # and its exposure is at most this many times the stake for each variable. Ordinary models stay far
 # below that, although the terms of a mesh cancel by about its number of points.
 cdef double ORDINARY_EXPOSURE = 1e3
 # Nor may the rounding of that exposure exceed this many times `tol` of the stake. Rounding errors
 # have random signs and act only where costs nearly tie, so they cost far less than their sum.
 cdef double HARMLESS_ROUNDING = 100
+# A limit below this share of its row's terms keeps half its digits at most, as beside a bound of 1e15.
+cdef double SWAMPED = 1e-8
 
 
 cdef struct Typical:  # a geometric mean, to a factor of two, which no few huge numbers can sway
@@ -50,8 +53,8 @@ cdef struct Typical:  # a geometric mean, to a factor of two, which no few huge 
 cdef struct Tally:
     double worst  # the largest residual, relative to its terms
     double doubt, exposure, row_exposure
-    double residuals  # their sum, weighted as their terms are in the exposure
-    bint loose_row
+    double heaviest  # the largest residual above rounding, weighted as in the exposure
+    bint loose_row, swamped_row
     double typical_value
     Typical stakes
 
@@ -72,7 +75,8 @@ cdef inline double _mean(Typical typical) noexcept nogil:
 cdef class Assessment:
     """The `standing` of a point, its relative `residuals`, and the `duals` of its bounds.
 
-    `row_exposure` is the rows' part of the `exposure`.
+    `row_exposure` is the rows' part of the `exposure`. A `swamped_row` has terms so large that
+    their rounding could hide a conflict with its limit.
     """
 
 
@@ -124,7 +128,7 @@ cdef Tally _empty_tally(int n, const double* x) noexcept nogil:
     cdef int j
     for j in range(n):
         _include(&values, fabs(x[j]))
-    return Tally(0, 0, 0, 0, 0, False, _mean(values), Typical(0, 0))
+    return Tally(0, 0, 0, 0, 0, False, False, _mean(values), Typical(0, 0))
 
 
 cdef void _weigh_variables(
@@ -144,10 +148,10 @@ cdef void _weigh_variables(
         excess = violation(x[j], reduced[j], lower[j], upper[j])
         extent = max(fabs(x[j]), tally.typical_value)
         tally.exposure += terms[j] * (extent if excess else fabs(x[j]))
-        tally.residuals += excess * extent
         if excess > tally.worst * (terms[j] + underflow()):
             tally.worst = excess / (terms[j] + underflow())
         if excess > ROUNDING * (terms[j] + underflow()):
+            tally.heaviest = max(tally.heaviest, excess * extent)
             room = x[j] - lower[j] if reduced[j] > 0 else upper[j] - x[j]
             tally.doubt += excess * (room if room < INFINITY else extent or INFINITY)
         if fabs(gradient[j]) > excess + ROUNDING * terms[j]:
@@ -169,9 +173,10 @@ cdef void _weigh_rows(
         if terms <= FAINT:  # `verdict` has decided whether it counts
             continue
         tally.worst = max(tally.worst, miss / terms)
-        tally.residuals += fabs(y[i]) * miss
+        tally.swamped_row |= FAINT < fabs(target) < SWAMPED * terms
         if miss > ROUNDING * terms:
             tally.doubt += fabs(y[i]) * miss
+            tally.heaviest = max(tally.heaviest, fabs(y[i]) * miss)
             if miss > tol * _least_term(&system.A, i, x, tally.typical_value):
                 tally.loose_row = True
                 if miss > ROW_ROUNDING * terms:
@@ -199,7 +204,7 @@ cdef void _weigh_misfit(Tally* tally, BoxSystem system, const double* x) noexcep
         if fabs(fit - system.constant[i]) > ROUNDING * (terms + fabs(system.constant[i])):
             _include(&tally.stakes, (fit - system.constant[i]) * (fit - system.constant[i]))
     if not tally.stakes.count:  # an exact fit, which nothing can better
-        tally.doubt = tally.exposure = tally.worst = tally.residuals = 0
+        tally.doubt = tally.exposure = tally.worst = tally.heaviest = 0
 
 
 cdef Assessment _conclude(const Tally* tally, tuple checked, double tol):
@@ -207,6 +212,8 @@ cdef Assessment _conclude(const Tally* tally, tuple checked, double tol):
     solves_nearby, found.residuals, found.duals = checked
     found.stake = tally.stakes.count * _mean(tally.stakes)
     found.exposure, found.row_exposure = tally.exposure, tally.row_exposure
+    found.swamped_row = tally.swamped_row
+    cdef Py_ssize_t n = len(found.duals)
     cdef double allowed = tol * found.stake
     if not solves_nearby:
         found.standing = Standing.REFUSED
@@ -214,9 +221,9 @@ cdef Assessment _conclude(const Tally* tally, tuple checked, double tol):
         found.standing = Standing.NEARBY
     elif (
         tally.worst <= NEAR_ROUNDING
-        and tally.residuals <= ROUNDING * tally.exposure
-        and not tally.loose_row
-        and tally.exposure <= ORDINARY_EXPOSURE * len(found.duals) * found.stake
+        and tally.heaviest * n <= TYPICAL_ROUNDING * tally.exposure
+        and not (tally.loose_row or tally.swamped_row)
+        and tally.exposure <= ORDINARY_EXPOSURE * n * found.stake
         and DBL_EPSILON * tally.exposure <= HARMLESS_ROUNDING * allowed
     ):
         found.standing = Standing.SETTLED

@@ -22,7 +22,7 @@ from blockpivot.models.accurate import AccurateSum
 from blockpivot.models.assessment import Assessment, Standing
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem, with_changes
-from blockpivot.models.rows import rows_nearly_dependent
+from blockpivot.models.rows import CLEAR_MARGIN, rows_nearly_dependent
 from blockpivot.models.status import Status
 from blockpivot.models.tolerances import EPSILON, ROUNDING
 from blockpivot.models.verification import (
@@ -34,7 +34,7 @@ from blockpivot.models.verification import (
     row_duals_or_zero,
 )
 from blockpivot.solvers.budget import Budget
-from blockpivot.solvers.cleanup import dust_free_points
+from blockpivot.solvers.cleanup import clean_ray, dust_free_points
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
 
@@ -47,6 +47,8 @@ _MOST_ROUNDS = 6
 _SPARE_ITERATIONS = 500
 # A step whose exposure is below this share of the point's has seen so much deeper than rounding.
 _SHORT_STEP = 1e-6
+# A step that changes no value by more than this share is not worth testing as a ray.
+_MERE_POLISH = 1e-9
 # Storing x leaves a gain of about EPSILON^2 times the exposure, summed over errors of any sign.
 _STORAGE_GAIN = 1e3 * EPSILON**2
 # Rounding in the data can tilt a flat direction. A step along one is not worth this much more
@@ -100,11 +102,13 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
             certificate = step and replace(step, x=point.x)
             return Refined(point, point.is_acceptable and not job.budget.stopped, certificate)
 
+        if ray := _as_ray(job.problem, point, step):
+            return Refined(point, False, ray)
         after = _moved(job, checker, point, step_problem, step)
         gain = _gain(step_problem, step.x)
         step_is_solved = step.found.standing >= Standing.NEARBY
         # Among many solutions, steps wander. One gain lost in rounding may be real; two are not.
-        is_flat = abs(gain) <= ROUNDING * step.found.exposure
+        is_flat = _is_lost_in_rounding(job, step, gain)
         is_last = step_is_solved and (
             _is_negligible(point, step, gain, job.tol) or (is_flat and was_flat)
         )
@@ -157,6 +161,8 @@ def _row_limits_around(problem: QP, point: Point) -> tuple[Vector, Vector]:
 
 def _rows_matter(problem: QP, point: Point) -> bool:
     found = point.found
+    if found.swamped_row:
+        return True
     return EPSILON * found.row_exposure > _COSTLY_ROWS * found.stake and rows_nearly_dependent(
         problem, point.x, point.y
     )
@@ -204,6 +210,22 @@ def _gain(step_problem: Problem, d: Vector) -> float:
         return -(objective_at(step_problem, d) or 0.0)
     image = step_problem.C @ d
     return float(image @ (step_problem.d - image / 2))
+
+
+def _as_ray(problem: Problem, point: Point, step: Point) -> Outcome | None:
+    """A method can follow a ray until its slope is lost in the terms, and call that a solution."""
+    if isinstance(problem, LeastSquares) or (abs(step.x) <= _MERE_POLISH * abs(point.x)).all():
+        return None
+    ray = clean_ray(problem, step.x, point.x)
+    return None if ray is None else Outcome(Status.UNBOUNDED, point.x, ray)
+
+
+def _is_lost_in_rounding(job: Job, step: Point, gain: float) -> bool:
+    """The terms at rest are those of the data, which do not grow as the point moves away."""
+    if abs(gain) > ROUNDING * step.found.exposure:
+        return False
+    at_rest = gradient_terms(job.problem, np.clip(0.0, job.problem.lb, job.problem.ub))
+    return bool(abs(gain) <= CLEAR_MARGIN * (at_rest @ abs(step.x)))
 
 
 def _is_negligible(point: Point, step: Point, gain: float, tol: float) -> bool:
