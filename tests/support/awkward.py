@@ -19,6 +19,7 @@ from support.grading import Case
 
 INF = np.inf
 FAR_ORIGIN = 1e5
+CLEAR_OF_ROUNDING = 50 * np.finfo(float).eps
 
 # Building blocks. Rows and penalties hold small integers, so their products are exact, and a
 # matrix that is meant to be semidefinite is so as stored.
@@ -416,7 +417,10 @@ def infeasible(rng):
 
 
 def unbounded(rng):
-    """Buying more and selling more changes no row and no penalty, and pays a little."""
+    """Buying more and selling more changes no row and no penalty, and pays a little.
+
+    It pays enough to stand clear of the rounding of the stored costs, which statuses forgive.
+    """
     problem = plain_program(rng)
     data = as_qp(problem)
     m, n = data["A"].shape
@@ -427,7 +431,12 @@ def unbounded(rng):
     if rng.random() < 0.5:
         balance = np.r_[integers(rng, 0, 1, n), 1, -1][None]
         problem = with_square(problem, balance, integers(rng, 0, 100, 1), weight(rng))
-    return disguised(rng, problem)
+    problem = disguised(rng, problem)
+    data, ray = as_qp(problem), np.r_[np.zeros(n), np.broadcast_to(problem.units, n + 2)[n:]]
+    terms = ray @ (abs(data["q"]) + abs(data["P"]) @ abs(np.clip(0, data["lb"], data["ub"])))
+    data["q"] = data["q"].copy()
+    data["q"][-1] -= max(data["q"] @ ray + CLEAR_OF_ROUNDING * terms, 0) / ray[-1]
+    return with_data(problem, data)
 
 
 def rounded_limits(rng):

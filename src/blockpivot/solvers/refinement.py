@@ -28,6 +28,7 @@ from blockpivot.models.tolerances import EPSILON, ROUNDING
 from blockpivot.models.verification import (
     LEAST_SLOPE,
     Checker,
+    accurate_sums,
     gradient_terms,
     has_rows,
     objective_at,
@@ -37,6 +38,7 @@ from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_ray, dust_free_points
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.reformulations import falling_flat_direction
 
 Method = Callable[[Job], Iterator[Outcome]]
 
@@ -49,6 +51,8 @@ _SPARE_ITERATIONS = 500
 _SHORT_STEP = 1e-6
 # A step that changes no value by more than this share is not worth testing as a ray.
 _MERE_POLISH = 1e-9
+# A bound's dual above this share of its terms outweighs any slope that those could hide.
+_FIRMLY_HELD = 1e-9
 # Storing x leaves a gain of about EPSILON^2 times the exposure, summed over errors of any sign.
 _STORAGE_GAIN = 1e3 * EPSILON**2
 # Rounding in the data can tilt a flat direction. A step along one is not worth this much more
@@ -115,9 +119,9 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         was_flat = is_flat
         if point.is_acceptable:
             if is_last:
-                return Refined(after if after.is_acceptable else point, True)
+                return _concluded(job, after if after.is_acceptable else point, step)
             if not _is_worth_taking(job.problem, point, after, gain, step_is_solved):
-                return Refined(point, True)
+                return _concluded(job, point, step)
         elif not (step_is_solved or gain > 0):
             break
         if not _charge(job.budget, budget.iterations):
@@ -126,10 +130,49 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         stalled = is_last and after.found.standing <= point.found.standing
         point = after
         if point.found.standing == Standing.SETTLED or (is_last and point.is_acceptable):
-            return Refined(point, True)
+            return _concluded(job, point, step)
         if stalled:
             break
     return Refined(point, False)
+
+
+def _concluded(job: Job, point: Point, step: Point) -> Refined:
+    """Accept the point. If the last step was long or rough, a ray may have escaped it."""
+    problem, found = job.problem, step.found
+    is_sharp = (
+        found.standing >= Standing.ACCEPTABLE
+        and found.residuals["dual"] <= ROUNDING
+        and (abs(step.x) <= _MERE_POLISH * abs(point.x).max(initial=0)).all()
+    )
+    if is_sharp or not isinstance(problem, QP):
+        return Refined(point, True)
+    face = _face_at(problem, point)
+    if np.isfinite(face.lb).all() and np.isfinite(face.ub).all():
+        return Refined(point, True)
+    budget = job.budget.inner(_SPARE_ITERATIONS)
+    ray = falling_flat_direction(face, job.tol, budget)
+    job.budget.follow(budget)
+    if ray is None:
+        return Refined(point, not job.budget.stopped)
+    cleaned = clean_ray(problem, ray, point.x)
+    return Refined(
+        point, True, Outcome(Status.UNBOUNDED, point.x, ray if cleaned is None else cleaned)
+    )
+
+
+def _face_at(problem: QP, point: Point) -> QP:
+    """Return the directions that keep the priced limits active, with the reduced gradient as costs.
+
+    However large the duals are, they then take no part in a direction's slope.
+    """
+    reduced = accurate_sums(problem, point.x, point.y)[: len(point.x)]
+    terms = gradient_terms(problem, point.x) + abs(point.y) @ abs(problem.A)
+    held, priced = abs(point.bound_duals) > _FIRMLY_HELD * terms, point.y != 0
+    lb, ub = (
+        np.where(held | (problem.lb == problem.ub), 0.0, each) for each in (problem.lb, problem.ub)
+    )
+    row_lb, row_ub = (np.where(priced, 0.0, each) for each in (problem.row_lb, problem.row_ub))
+    return QP._of_checked(problem.P, reduced, problem.A, row_lb, row_ub, lb, ub)
 
 
 def _around(problem: Problem, point: Point) -> Problem:

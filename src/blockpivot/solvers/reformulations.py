@@ -84,6 +84,13 @@ def certificate_claims(problem: QP, tol: float, budget: Budget) -> Iterator[Outc
         yield feasible
     if feasible.status != Status.OPTIMAL:
         return
+    found = falling_flat_direction(problem, tol, budget)
+    if found is not None and (ray := clean_ray(problem, found, feasible.x)) is not None:
+        yield Outcome(Status.UNBOUNDED, feasible.x, ray, method=NAME)
+
+
+def falling_flat_direction(problem: QP, tol: float, budget: Budget) -> Vector | None:
+    """Return a direction that meets no limit, has no curvature and lowers the cost, by an LP."""
 
     def cone(limits: Vector) -> Vector:
         return np.where(np.isinf(limits), limits, 0.0)
@@ -103,6 +110,4 @@ def certificate_claims(problem: QP, tol: float, budget: Budget) -> Iterator[Outc
         lb=cone(problem.lb),
         ub=cone(problem.ub),
     )
-    found = next(Simplex(directions, tol).claims(budget)).ray
-    if found is not None and (ray := clean_ray(problem, found, feasible.x)) is not None:
-        yield Outcome(Status.UNBOUNDED, feasible.x, ray, method=NAME)
+    return next(Simplex(directions, tol).claims(budget)).ray
