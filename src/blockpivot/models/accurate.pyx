@@ -47,7 +47,7 @@ cdef class AccurateSum:
         cdef double* high = doubles_of(self.high)
         cdef double* low = doubles_of(self.low)
         with nogil:
-            _add_product(&rows, x, 1, transposed, high, low)
+            add_product(&rows, x, 1, transposed, high, low)
         return self
 
     def rounded(self):
@@ -74,14 +74,14 @@ cdef double value_of(const Rows* P, const double* q, const double* x, Arena aren
     cdef double* low = high + n
     cdef double total = 0, lost = 0
     memcpy(high, q, n * sizeof(double))
-    _add_product(P, x, 0.5, True, high, low)
+    add_product(P, x, 0.5, True, high, low)
     compensated_dot(n, high, NULL, x, &total, &lost)
     lost += dot(n, low, x)
     arena.release(high)
     return total + lost if lost == lost else total  # after an overflow, `lost` is no number
 
 
-cdef void _add_product(
+cdef void add_product(
     const Rows* rows, const double* x, double share, bint transposed, double* high, double* low
 ) noexcept nogil:
     """`share`, a power of two, scales a transposed product."""

@@ -162,7 +162,7 @@ cdef void _weigh_variables(
 cdef void _weigh_rows(
     Tally* tally, RowSystem system, const double* x, const double* y, double tol
 ) noexcept nogil:
-    """A row may miss by rounding, or by `tol` of its least term, so that no big M excuses it."""
+    """A row may miss by rounding, or by `tol` of its two sides with any big M left out."""
     cdef double target, miss, terms
     cdef int i, k
     for i in range(system.m):
@@ -177,21 +177,22 @@ cdef void _weigh_rows(
         if miss > ROUNDING * terms:
             tally.doubt += fabs(y[i]) * miss
             tally.heaviest = max(tally.heaviest, fabs(y[i]) * miss)
-            if miss > tol * _least_term(&system.A, i, x, tally.typical_value):
+            if miss > 2 * tol * _plain_terms(&system.A, i, x):
                 tally.loose_row = True
                 if miss > ROW_ROUNDING * terms:
                     tally.doubt = INFINITY
     tally.exposure += tally.row_exposure
 
 
-cdef double _least_term(const Rows* A, int i, const double* x, double typical) noexcept nogil:
-    cdef Py_ssize_t p, j, first = A.starts[i] if A.starts else <Py_ssize_t> i * A.width
-    cdef double least = INFINITY
+cdef double _plain_terms(const Rows* A, int i, const double* x) noexcept nogil:
+    """Return the terms that a row would have if all its coefficients were its least."""
+    cdef Py_ssize_t p, first = A.starts[i] if A.starts else <Py_ssize_t> i * A.width
+    cdef double least = INFINITY, values = 0
     for p in range(first, A.starts[i + 1] if A.starts else first + A.width):
-        j = A.columns[p] if A.starts else p - first
         if A.values[p] != 0:
-            least = min(least, fabs(A.values[p]) * (fabs(x[j]) or typical))
-    return least
+            least = min(least, fabs(A.values[p]))
+            values += fabs(x[A.columns[p] if A.starts else p - first])
+    return least * values if values else 0
 
 
 cdef void _weigh_misfit(Tally* tally, BoxSystem system, const double* x) noexcept nogil:

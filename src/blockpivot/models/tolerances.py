@@ -11,3 +11,5 @@ ROW_ROUNDING = 1e-12
 # Computed models hold limits such as 4e-16 where zero is meant. No row with a term above this is
 # taken for such a one.
 FAINT = 1e-10
+# A bound's dual above this share of its terms outweighs any slope that their rounding could hide.
+FIRMLY_HELD = 1e-9

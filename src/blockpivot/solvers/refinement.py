@@ -24,7 +24,7 @@ from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem, with_changes
 from blockpivot.models.rows import CLEAR_MARGIN, rows_nearly_dependent
 from blockpivot.models.status import Status
-from blockpivot.models.tolerances import EPSILON, ROUNDING
+from blockpivot.models.tolerances import EPSILON, FIRMLY_HELD, ROUNDING
 from blockpivot.models.verification import (
     LEAST_SLOPE,
     Checker,
@@ -51,8 +51,6 @@ _SPARE_ITERATIONS = 500
 _SHORT_STEP = 1e-6
 # A step that changes no value by more than this share is not worth testing as a ray.
 _MERE_POLISH = 1e-9
-# A bound's dual above this share of its terms outweighs any slope that those could hide.
-_FIRMLY_HELD = 1e-9
 # Storing x leaves a gain of about EPSILON^2 times the exposure, summed over errors of any sign.
 _STORAGE_GAIN = 1e3 * EPSILON**2
 # Rounding in the data can tilt a flat direction. A step along one is not worth this much more
@@ -167,7 +165,7 @@ def _face_at(problem: QP, point: Point) -> QP:
     """
     reduced = accurate_sums(problem, point.x, point.y)[: len(point.x)]
     terms = gradient_terms(problem, point.x) + abs(point.y) @ abs(problem.A)
-    held, priced = abs(point.bound_duals) > _FIRMLY_HELD * terms, point.y != 0
+    held, priced = abs(point.bound_duals) > FIRMLY_HELD * terms, point.y != 0
     lb, ub = (
         np.where(held | (problem.lb == problem.ub), 0.0, each) for each in (problem.lb, problem.ub)
     )

@@ -10,9 +10,10 @@ import numpy as np
 
 cimport numpy as cnp
 from cpython.object cimport Py_TYPE, PyTypeObject
-from libc.string cimport memchr, memset
+from libc.math cimport fabs
+from libc.string cimport memchr, memcpy, memset
 
-from blockpivot.models.accurate cimport value_of
+from blockpivot.models.accurate cimport add_product, value_of
 from blockpivot.models.assessment cimport Assessment, Standing, assess_box
 from blockpivot.models.conditions cimport crossed_bound
 from blockpivot.models.scans cimport find_asymmetry, is_clean, plain_bounds
@@ -23,6 +24,7 @@ from blockpivot.solvers.linalg.free_block cimport FREE, REJECTED
 from blockpivot.solvers.pivoting.block cimport block_pivots
 from blockpivot.solvers.pivoting.iterate cimport Ending, Iterate
 
+from blockpivot.models import tolerances
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.result import Result
 from blockpivot.models.scans import SYMMETRY_TOLERANCE
@@ -48,6 +50,9 @@ cdef tuple LCP_SLOTS = (LCP.M, LCP.q, LCP.lb, LCP.ub)
 cdef tuple QP_SLOTS = (QP.P, QP.q, QP.lb, QP.ub, QP.A, QP.row_lb, QP.row_ub)
 cdef tuple EMPTY = tuple(np.empty((0, n)) for n in range(LARGEST + 1))
 cdef tuple RESULT_SLOTS = tuple(getattr(Result, field.name) for field in fields(Result))
+cdef double FIRMLY_HELD = tolerances.FIRMLY_HELD
+# Beside the point, such a step changes the value by far less than its rounding.
+cdef double NEGLIGIBLE_STEP = 1e-13
 cdef double SYMMETRY = SYMMETRY_TOLERANCE
 
 
@@ -79,7 +84,9 @@ def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     if block_pivots(it, PATIENCE) != Ending.SOLVED:
         return None
     cdef Assessment found = assess_box(system, it.point, TOL)
-    if found.standing != Standing.SETTLED:
+    if found.standing < Standing.ACCEPTABLE:
+        return None
+    if found.standing < Standing.SETTLED and not _is_confirmed(it):
         return None
 
     if not is_qp:
@@ -94,6 +101,23 @@ def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
         None, found.residuals, "block_pivoting", budget.iterations, budget.elapsed(), problem, TOL,
         None,
     ))
+
+
+cdef bint _is_confirmed(Iterate it) except -1:
+    """Take the one step of refinement that serves if the active set is beyond doubt."""
+    cdef int i
+    it.evaluate()
+    memcpy(it.w, it.system.constant, it.n * sizeof(double))
+    memset(it.trial_w, 0, it.n * sizeof(double))
+    add_product(&it.system.rows, it.x, 1, False, it.w, it.trial_w)
+    for i in range(it.n):
+        it.w[i] += it.trial_w[i]
+        if it.state[i] == REJECTED or (it.state[i] == FREE) != it.is_interior(i):
+            return False
+        if it.state[i] != FREE and fabs(it.w[i]) <= FIRMLY_HELD * it.terms[i]:
+            return False
+    it.newton_step()
+    return it._largest_step() <= NEGLIGIBLE_STEP * it.size()
 
 
 cdef bint _is_definite(Iterate it) except -1:
