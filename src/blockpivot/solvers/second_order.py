@@ -95,7 +95,8 @@ class _FaceSearch:
 
     def directions(self, held: Mask) -> Iterator[Vector]:
         """Holding all crossed limits at once is quick, so it goes before holding them singly."""
-        most, order, seen = _SMALL_FACES if self._n <= _SMALL else _LARGE_FACES, count(), set()
+        most, order = _SMALL_FACES if self._n <= _SMALL else _LARGE_FACES, count()
+        seen: set[bytes] = set()
         faces = [(0, next(order), held | self._useless(), np.empty(0, dtype=np.intp))]
         # Watched: each new face looks at the deadline.
         while faces and len(seen) < most:

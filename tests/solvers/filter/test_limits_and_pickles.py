@@ -69,6 +69,7 @@ def test_no_function_is_called_once_the_solve_must_stop(loop, ending):
 
     result = LOOPS[loop](watched, **limit)
     assert result.status == ending and len(calls) <= 6 and not result.verify()
+    assert result.x is not None or ending == "interrupted" or loop == "the restarts"
 
 
 SOLVES = {

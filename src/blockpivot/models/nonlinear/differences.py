@@ -73,7 +73,8 @@ def _jacobian(function: Callable[[Vector], Vector], domain: Domain, x: Vector) -
     centre = np.asarray(function(x))
     steps = _STEP * np.maximum(abs(x), np.maximum(domain.least_sizes, 1e-3))
     slopes, bends = np.zeros((2, len(x), len(centre)))
-    movable, rises = np.flatnonzero(domain.lb < domain.ub), _SHORTEST * abs(centre) / _BENT
+    movable = np.flatnonzero(domain.lb < domain.ub).tolist()
+    rises = _SHORTEST * abs(centre) / _BENT  # over all the steps, and at least some rounding
     for j in movable:
         slopes[j], bends[j], steps[j] = parabola(function, x, centre, j, steps[j], domain)
         rises += abs(np.nan_to_num(slopes[j] * steps[j]))

@@ -15,6 +15,7 @@ from blockpivot.solvers.filter.tangent import Step
 _LARGEST_RADIUS = 100.0
 _SHORTEST_STEP = 1e-15
 _PATIENCE = 12  # steps below rounding that do not halve the error
+_SAME_DUALS = 1e-9
 _FORGIVEN = 100.0  # how much longer than the secants' last step the true one may be
 _RESOLVED = 1e-13  # a change in a variable, relative to itself, that is nearly rounding
 
@@ -35,10 +36,13 @@ class DerivativePhase(Phase):
             step = self._step(z, hessian)
         if step is None:
             return None
+        # An exact Hessian serves the look around too, unless the duals have moved since.
+        is_current = self.curvature.is_exact and np.allclose(step.y, self.y, _SAME_DUALS, 0)
         self.y = step.y
         if self._is_stationary(z, hessian, step):
-            better = self._conclude(z)
+            better = self.conclude(lambda: hessian) if is_current else self._conclude(z)
             if better or self.solved:
+                self._least_error, self._idle = inf, 0
                 return better
         assert self.latest is not None
         if step.gain() <= 10 * self.noise(z) or step.length < 1e3 * _SHORTEST_STEP:

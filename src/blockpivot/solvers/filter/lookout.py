@@ -28,7 +28,9 @@ _GLANCE = 0.1
 _SHORTEST, _LONGEST = 1e-30, 1e12
 _RUNG = 8.0  # the ratio of one length tried to the next
 _CORRECTIONS = 8  # Newton steps back to the rows, which is enough to reach rounding
-_DIRECTIONS = 12  # tried of each kind, downward and flat
+# Directions tried of each kind, downward and flat. A descent has broken most symmetries already.
+_AT_THE_START, _AFTER_A_DESCENT = 12, 4
+_SHORTENINGS = 4  # of a step from which the rows cannot be regained
 # Curvature or a price below this share of the largest may be an error of differences.
 _DOUBT = 1e-6
 _SHAKES, _SHAKE = 3, 1e-13  # how often, and by what share, x is moved to see the rounding
@@ -65,6 +67,10 @@ class _Line:
 
     def promise(self, length: float) -> float:
         return -length * (self.slope + length * self.curvature / 2)
+
+    def explains(self, length: float, gain: float) -> bool:
+        """Tell whether the objective rose, and about as the model said."""
+        return abs(gain - self.promise(length)) < -gain / 4
 
 
 class Lookout:
@@ -116,7 +122,7 @@ class Lookout:
         for shares in rng.uniform(-1, 1, (_SHAKES, len(x))):
             step = _SHAKE * shares * x * (_SHAKE * abs(x) < _DOUBT * room)
             ahead, back = self._evaluator.at(x + step), self._evaluator.at(x - step)
-            of_rows = abs(y) @ abs(ahead.rows + back.rows - 2 * point.rows)
+            of_rows = float(abs(y) @ abs(ahead.rows + back.rows - 2 * point.rows))
             noise = max(noise, abs(ahead.f + back.f - 2 * point.f) + of_rows)
         return 4 * noise if isfinite(noise) else 0.0
 
@@ -162,10 +168,11 @@ class _Look:
         doubt = (max(sqrt(tol) * fall, _DOUBT * largest) if fall else 2 * largest) or 1.0
         cone = self._critical_cone(max(tol, _DOUBT), lengths, abs(H) @ lengths + fall / lengths)
         diagonal = sp.diags_array if sp.issparse(H) else np.diag
-        flat = islice(downward_directions(H - diagonal(doubt / lengths**2), cone), _DIRECTIONS)
+        most = _AFTER_A_DESCENT if fall else _AT_THE_START
+        flat = islice(downward_directions(H - diagonal(doubt / lengths**2), cone), most)
         if (first := next(flat, None)) is None:
             return None
-        for direction in chain(islice(downward_directions(H, cone), _DIRECTIONS), [first], flat):
+        for direction in chain(islice(downward_directions(H, cone), _AT_THE_START), [first], flat):
             if found := self._glance(self._line(direction / z.units)):
                 return found
         return None
@@ -226,6 +233,10 @@ class _Look:
         A rise that the curvature explains ends the look, since shorter steps would rise too.
         """
         length = _GLANCE / max(abs(line.direction * self._z.units).max(), 1)
+        if line.curvature < 0:  # stay in the nearest valley, however sharp the bend
+            length = min(length, _GLANCE * sqrt(max(abs(self._z.f), 1) / -line.curvature))
+        if self._rises_as_promised(line, length):
+            return None
         trial, gain = self._gain(line, length)
         longest = _LONGEST if line.curvature < 0 else _GLANCE
         # Bounded: the length grows.
@@ -234,13 +245,22 @@ class _Look:
                 break
             length *= _RUNG
             trial, gain = self._gain(line, length)
+        lost = 0
         # Bounded: the length shrinks.
         while gain < -self._allowance and length > EPSILON:
-            if abs(gain - line.promise(length)) < -gain / 4:
+            lost += gain == -inf and line.curvature >= 0
+            if line.explains(length, gain) or lost > _SHORTENINGS:
                 return None
             length /= _RUNG
             trial, gain = self._gain(line, length)
         return self._extended(line, length, trial, gain) if gain > self._enough else None
+
+    def _rises_as_promised(self, line: _Line, length: float) -> bool:
+        """Save the way back to the rows by asking the Lagrangian, unless it is a black box."""
+        if not (self._evaluator.problem.gradient and self._y.any() and line.curvature > 0):
+            return False
+        z, trial = self._z, self._z.after(length * line.direction)
+        return line.explains(length, z.f - trial.f + float(self._y @ (trial.rows - z.rows)))
 
     def _extended(self, line: _Line, length: float, best: Point, most: float) -> Point | None:
         """Go on along the line while that gains more, up to a long step."""

@@ -296,6 +296,8 @@ class FilterMethod:
             result.residuals = {
                 "primal": row_error(self._problem, point.x, point.rows, point.jacobian)
             }
+        elif status == Status.TIME_LIMIT and not self._evaluator.count:  # in the first Jacobian
+            point = self._evaluator.at(self._problem.domain.start)
         if point:
             result.x, result.objective = point.x.copy(), point.f
         return result

@@ -80,6 +80,7 @@ class Phase:
         self.solved = better is None and found.error <= self.tol
         if better:
             self.evaluator.spend()
+            self._largest = 0.0  # the terms at a false minimum are no guide to those at a true one
             self.radius = min(4 * abs((better.x - z.x) / z.units).max(), 1.0)
         return better
 

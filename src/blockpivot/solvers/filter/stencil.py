@@ -34,7 +34,7 @@ class Stencil:
         fine: float,
     ) -> None:
         self._sample, self._z, self._domain = sample, z, domain
-        self._free = np.flatnonzero(domain.lb < domain.ub)
+        self._free = np.flatnonzero(domain.lb < domain.ub).tolist()
         self.slopes, self.bends = np.zeros((2, len(steps)))
         self.steps = steps.copy()
         """The offsets of the first samples, with their signs."""
