@@ -31,7 +31,8 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     method : str, default "auto"
         One of ``methods(problem)``.
     tol : float, default 1e-9
-        The largest violation of a condition, relative to the size of its own terms.
+        The largest violation of a condition, relative to the size of its own terms, and the
+        largest error in the objective, relative to the costs that are being decided.
     time_limit : float, optional
         In seconds.
     max_iter : int, optional

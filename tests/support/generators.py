@@ -108,3 +108,22 @@ def rescaled(program, weight, rows, columns):
         "lb": program["lb"] / columns,
         "ub": program["ub"] / columns,
     }
+
+
+class SoftDispatch:
+    """Plants with distinct whole costs, and a demand that is missed at a square penalty."""
+
+    def __init__(self, n, weight):
+        rng = np.random.default_rng(n)
+        self.cost, self.capacity = 1.0 + rng.permutation(n), 100.0 * rng.integers(50, 500, n)
+        self.demand, self.weight = round(0.6 * self.capacity.sum()) + 50, weight
+        self.P = np.full((n, n), 2 * weight)
+        self.q = self.cost - 2 * weight * self.demand
+        order = np.argsort(self.cost)
+        cheaper = np.cumsum(self.capacity[order]) - self.capacity[order]
+        output = np.clip(self.demand - cheaper, 0, self.capacity[order])
+        marginal_cost = self.cost[order][output > 0][-1]
+        self.least_cost = self.cost[order] @ output - marginal_cost**2 / (4 * weight)
+
+    def cost_at(self, x):
+        return self.cost @ x + self.weight * (x.sum() - self.demand) ** 2

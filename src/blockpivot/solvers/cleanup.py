@@ -41,7 +41,23 @@ def clean_pair(problem: QP, x: Vector, y: Vector, tol: float) -> tuple[Vector, V
         for duals in _candidates(y, np.zeros_like(y), rows, np.ones_like(y)):
             if conditions.measure(point, duals, tol)[0]:
                 return point, duals
+    if not len(y):
+        point = _without_rows_of_dust(problem, x, tol)
+        if conditions.measure(point, y, tol)[0]:
+            return point, y
     return None
+
+
+def _without_rows_of_dust(problem: QP, x: Vector, tol: float) -> Vector:
+    """Clear just the variables of the gradient entries that fail and hold nothing but dust.
+
+    One level for all variables can fail where the data hold real values as small as that dust.
+    """
+    sizes, w = abs(problem.P), problem.P @ x + problem.q
+    terms = sizes @ abs(x) + abs(problem.q)
+    held = np.where(w > 0, x <= problem.lb, x >= problem.ub)
+    failing = ~held & (abs(w) > tol * terms) & (terms <= _DUST_LEVELS[-1] * terms.max(initial=0))
+    return np.where(failing.astype(float) @ sizes > 0, _anchor(problem, x), x)
 
 
 def dust_free_points(problem: Problem, x: Vector, y: Vector) -> Iterator[tuple[Vector, Vector]]:

@@ -15,7 +15,7 @@ from blockpivot.models.verification import crossed_limits, has_rows
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.catalogue import NAMED, checked_parameters, credit
 from blockpivot.solvers.convexity import Convexity
-from blockpivot.solvers.job import Job
+from blockpivot.solvers.job import Job, UnsuitedMethod
 from blockpivot.solvers.methods import METHODS, Method, methods_for
 from blockpivot.solvers.nonconvex import improved
 from blockpivot.solvers.outcome import Outcome
@@ -92,7 +92,7 @@ def _claims_if_accepted(name: str, job: Job) -> Iterator[Outcome]:
 
 
 def _refuse(name: str, needed: str, problem: Problem) -> None:
-    raise ValueError(
+    raise UnsuitedMethod(
         f"method {name!r} needs {needed}; for this problem choose from "
         f"{', '.join(methods_for(problem))}"
     )

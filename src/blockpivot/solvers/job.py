@@ -24,3 +24,7 @@ class Job:
     design: Design | None = None
     factors: Factors | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
+
+
+class UnsuitedMethod(ValueError):
+    """The job's problem is outside the class of the method that was asked for."""

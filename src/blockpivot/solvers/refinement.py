@@ -34,9 +34,10 @@ from blockpivot.models.verification import (
     objective_at,
     row_duals_or_zero,
 )
+from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_ray, dust_free_points
-from blockpivot.solvers.job import Job
+from blockpivot.solvers.job import Job, UnsuitedMethod
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.reformulations import falling_flat_direction
 
@@ -118,7 +119,7 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         if point.is_acceptable:
             if is_last:
                 return _concluded(job, after if after.is_acceptable else point, step)
-            if not _is_worth_taking(job.problem, point, after, gain, step_is_solved):
+            if not _is_worth_taking(job, point, after, gain, step_is_solved):
                 return _concluded(job, point, step)
         elif not (step_is_solved or gain > 0):
             break
@@ -212,7 +213,7 @@ def _rows_matter(problem: QP, point: Point) -> bool:
 def _best_step(job: Job, method: Method) -> Point | Outcome | None:
     """Return the first step that solves the job, or a certificate, or else the last step seen."""
     checker, last = Checker(job.problem, job.tol), None
-    for claim in method(job):
+    for claim in _claims_on_step(job, method):
         if claim.ray is not None:
             return claim
         if claim.x is not None and np.isfinite(claim.x).all():
@@ -225,6 +226,14 @@ def _best_step(job: Job, method: Method) -> Point | Outcome | None:
         if job.budget.stopped:
             break
     return last
+
+
+def _claims_on_step(job: Job, method: Method) -> Iterator[Outcome]:
+    """A method that needs limits of zero, as an absolute fit does, cannot take the moved ones."""
+    try:
+        yield from method(job)
+    except UnsuitedMethod:
+        yield from auto_claims(job)
 
 
 def _moved(job: Job, checker: Checker, point: Point, step_problem: Problem, step: Point) -> Point:
@@ -271,22 +280,23 @@ def _is_lost_in_rounding(job: Job, step: Point, gain: float) -> bool:
 
 def _is_negligible(point: Point, step: Point, gain: float, tol: float) -> bool:
     """Tell whether a step leaves nothing for another one to find."""
-    found = point.found
-    return (
-        step.found.exposure <= _SHORT_STEP * found.exposure
-        or abs(gain) <= tol * found.stake + _STORAGE_GAIN * found.exposure
-    )
+    is_short = step.found.exposure <= _SHORT_STEP * point.found.exposure
+    return is_short or abs(gain) <= _least_gain(point, tol)
+
+
+def _least_gain(point: Point, tol: float) -> float:
+    return tol * point.found.stake + _STORAGE_GAIN * point.found.exposure
 
 
 def _is_worth_taking(
-    problem: Problem, point: Point, after: Point, gain: float, step_is_solved: bool
+    job: Job, point: Point, after: Point, gain: float, step_is_solved: bool
 ) -> bool:
     """Tell whether to leave a point that is acceptable already."""
     if after.found.exposure > _DRIFT * point.found.exposure:
-        terms = gradient_terms(problem, point.x)
+        terms = gradient_terms(job.problem, point.x)
         if abs(gain) <= LEAST_SLOPE * (terms @ abs(after.x - point.x)):
             return False
-    return gain > 0 or (step_is_solved and after.is_acceptable)
+    return gain > _least_gain(point, job.tol) or (step_is_solved and after.is_acceptable)
 
 
 def _charge(budget: Budget, iterations: int) -> bool:

@@ -22,10 +22,7 @@ def test_monotone_problems_are_solved(row):
 @pytest.mark.parametrize("row", lcp_problems(lambda row: row["psd"] not in MONOTONE))
 def test_other_problems_are_decided(row):
     M, q, lb, ub = load_lcp(row["name"])
-    dusty = row["name"] == "FrictionContactProblem00374"
-    result = bp.solve_lcp(M, q, lb=lb, ub=ub, max_iter=300 if dusty else None)
-    if dusty and result.status == "iteration_limit":
-        pytest.xfail("no solution is found that also honours the dust in its q")
+    result = bp.solve_lcp(M, q, lb=lb, ub=ub)
     assert result.status == ("infeasible" if row["status"] == "no_solution" else "optimal")
     assert result.verify()
     assert result.x is None or residual(M, q, lb, ub, result.x) <= 1e-9

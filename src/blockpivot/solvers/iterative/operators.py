@@ -1,12 +1,13 @@
 """Solve an LCP or a QP on a box whose matrix is known only by its products."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from blockpivot.models.inputs import as_bounds, as_vector
+from blockpivot.models.inputs import Vector, as_bounds, as_vector
 from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -19,6 +20,11 @@ from blockpivot.solvers.saddles import bends_downward
 from blockpivot.solvers.settings import Settings
 
 _NOT_PROVED = "The first-order conditions hold. An operator cannot be shown to be semidefinite."
+_MOST_ROUNDS = 6
+# The residual that the rounding of a product leaves, relative to our estimate of its terms.
+_NOISE = 1e-14
+# A step of up to this many times `tol` of the point is what a moderate condition number explains.
+_SHORT_STEP = 1e3
 
 
 @interruptible
@@ -44,7 +50,10 @@ def solve_by_products(
     start = box.clip(np.zeros(n) if given is None else as_vector("warm_start", given, n))
     with np.errstate(all="ignore"), watched_by(budget):
         parameters = checked_parameters(name, PRODUCT_RULES[name], settings.parameters)
-        x, reason = iterate(PRODUCT_RULES[name], box, start, budget, parameters)
+        solve = partial(iterate, PRODUCT_RULES[name], budget=budget, parameters=parameters)
+        x, reason = solve(box, start)
+        if reason is None:
+            x, reason = _refined(box, x, solve)
     w = box.gradient(x)
     status, message = (
         (Status.LOCALLY_OPTIMAL, _NOT_PROVED) if is_qp else (Status.OPTIMAL, LCP_SOLVED)
@@ -62,6 +71,29 @@ def solve_by_products(
         w * box.held(x, w) if reason is None else w, None, {"dual": box.error(x, w)}, name,
         budget.iterations, budget.elapsed(), box, settings.tol, _check=partial(_holds, box),
     )  # fmt: skip
+
+
+def _refined(
+    box: BoxQuadratic, x: Vector, solve: Callable[[BoxQuadratic, Vector], tuple[Vector, str | None]]
+) -> tuple[Vector, str | None]:
+    """Solve for the step from x until it is short, since terms that cancel can hide real costs.
+
+    This is `refinement.refine` without its accurate sums, which products alone do not allow.
+    """
+    for _ in range(_MOST_ROUNDS):
+        w = box.gradient(x)
+        error = box.error(x, w)
+        if error <= _NOISE:
+            return x, None
+        around = BoxQuadratic(box.M, w, box.lb - x, box.ub - x, max(box.tol**0.5, _NOISE / error))
+        step, reason = solve(around, np.zeros(len(x)))
+        if reason is not None:
+            return x, reason
+        x = np.select([step <= around.lb, step >= around.ub], [box.lb, box.ub], box.clip(x + step))
+        is_short = abs(step).max() <= _SHORT_STEP * box.tol * abs(x).max()
+        if is_short and box.error(x, box.gradient(x)) <= box.tol:
+            return x, None
+    return x, "The point still moves after it meets the tolerance. Give the matrix itself."
 
 
 def _holds(box: BoxQuadratic, result: Result) -> bool:

@@ -1,0 +1,51 @@
+"""Models whose presolve must cost no accuracy, memory or warm start."""
+
+import tracemalloc
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from support.generators import SoftDispatch
+
+
+@pytest.mark.parametrize("weight", [1e4, 1e6, 1e8])
+def test_a_square_penalty_hides_no_cost(weight):
+    case, x = SoftDispatch(20, weight), cp.Variable(20)
+    cost = case.cost + np.random.default_rng(0).random(20) / 2  # lost if added to the penalty's
+    full = x <= case.capacity
+    penalty = weight * cp.square(cp.sum(x) - case.demand)
+    problem = cp.Problem(cp.Minimize(cost @ x + penalty), [x >= 0, full])
+    problem.solve(solver="BLOCKPIVOT")
+    assert problem.status == "optimal"
+    assert case.cost_at(x.value) == pytest.approx(case.least_cost, rel=1e-9)
+    marginal_cost = cost[x.value > 0].max()
+    assert full.dual_value == pytest.approx(np.maximum(marginal_cost - cost, 0), abs=1e-6)
+
+
+def test_state_equations_are_not_made_dense():
+    steps = 3000
+    seen = np.sin(np.arange(steps) / 50)
+    level, push = cp.Variable(steps), cp.Variable(steps - 1)
+    cost = cp.sum_squares(push) + cp.sum_squares(level - seen)
+    problem = cp.Problem(cp.Minimize(cost), [level[1:] == 0.99 * level[:-1] + push, push <= 0.02])
+    tracemalloc.start()
+    value = problem.solve(solver="BLOCKPIVOT")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert problem.status == "optimal" and peak < 8 * steps**2 / 2
+    assert value == pytest.approx(problem.solve(solver="CLARABEL", time_limit=20), rel=1e-6)
+
+
+def test_re_solves_survive_a_change_in_which_absolute_values_are_split():
+    rng, n = np.random.default_rng(0), 8
+    x, fees, gain = cp.Variable(n), cp.Parameter(n, nonneg=True), cp.Parameter(n)
+    cost = cp.sum_squares(rng.normal(size=(3, n)) @ x) + cp.sum_squares(x) - gain @ x
+    ours, peer = (
+        cp.Problem(cp.Minimize(cost + fees @ cp.abs(x)), [cp.sum(x) == 1, x[0] + x[1] <= 0.2])
+        for _ in range(2)
+    )
+    for _ in range(12):
+        fees.value, gain.value = rng.integers(0, 2, n) * 1.0, 30 * rng.normal(size=n)
+        expected = peer.solve(solver="CLARABEL", time_limit=20)
+        assert ours.solve(solver="BLOCKPIVOT") == pytest.approx(expected, rel=1e-6)
