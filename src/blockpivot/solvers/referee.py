@@ -69,10 +69,11 @@ _MESSAGES = {
 
 # Methods meet overflow and NaN on their way to a breakdown, and test for them.
 @np.errstate(all="ignore")
-def judge(job: Job, method: Method, refine_by: Method = auto_claims) -> Result:
+def judge(job: Job, method: Method, refine_by: Method | None = auto_claims) -> Result:
     """Return the first claim that verifies, or else the best point with the reason for stopping.
 
-    A point whose value is in doubt is refined, and `refine_by` solves for the steps.
+    A point whose value is in doubt is refined, and `refine_by` solves for the steps. None is for
+    the subproblem of a Newton step, where the solution of a nearby problem serves as well.
     """
     if job.factors is None:
         job = replace(job, factors=Factors())  # for refinement to reuse
@@ -91,7 +92,7 @@ def judge(job: Job, method: Method, refine_by: Method = auto_claims) -> Result:
 class _Referee:
     """What the claims of one solve have shown so far."""
 
-    def __init__(self, job: Job, refine_by: Method) -> None:
+    def __init__(self, job: Job, refine_by: Method | None) -> None:
         self._job, self._refine_by = job, refine_by
         self._checker = Checker(job.problem, job.tol)
         self._best: Point | None = None
@@ -148,6 +149,8 @@ class _Referee:
         return None if point.found.standing == Standing.REFUSED else self._refined(point, claim)
 
     def _refined(self, point: Point, claim: Outcome) -> Result | None:
+        if self._refine_by is None:
+            return self._solved(point, claim) if point.found.standing > Standing.REFUSED else None
         refined = refine(self._job, self._refine_by, self._checker, point)
         if refined.certificate:
             certificate = replace(refined.certificate, method=claim.method)

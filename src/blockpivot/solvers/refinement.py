@@ -292,6 +292,8 @@ def _is_worth_taking(
     job: Job, point: Point, after: Point, gain: float, step_is_solved: bool
 ) -> bool:
     """Tell whether to leave a point that is acceptable already."""
+    if gain < 0 and isinstance(job.problem, QP) and not job.convexity.holds():
+        return False  # another stationary point, and a worse one
     if after.found.exposure > _DRIFT * point.found.exposure:
         terms = gradient_terms(job.problem, point.x)
         if abs(gain) <= LEAST_SLOPE * (terms @ abs(after.x - point.x)):

@@ -19,12 +19,16 @@ def fit():
 
 
 def alter_results(monkeypatch, change, second_try=Status.FAILED):
-    """Make the engine misreport the presolved problem, and fail on the whole one."""
+    """Make the engine misreport the presolved problem, and fail at all that could mend it."""
     run, changes = pipeline.run, [change]
 
     def misreport(*arguments):
         result = run(*arguments)
-        return changes.pop()(result) if changes else replace(result, status=second_try)
+        if changes:
+            return changes.pop()(result)
+        return (
+            result if second_try == Status.OPTIMAL else replace(result, status=second_try, x=None)
+        )
 
     monkeypatch.setattr(pipeline, "run", misreport)
 
@@ -131,7 +135,9 @@ def test_limits_return_a_point_within_the_bounds(option, status):
 
 
 def test_failure_keeps_its_message(monkeypatch):
-    alter_results(monkeypatch, lambda r: replace(r, status=Status.FAILED, message="It broke."))
+    alter_results(
+        monkeypatch, lambda r: replace(r, status=Status.FAILED, x=None, message="It broke.")
+    )
     with pytest.raises(cp.SolverError, match="It broke"):
         fit()[0].solve(solver="BLOCKPIVOT")
 
@@ -151,7 +157,7 @@ def test_a_plainly_wrong_point_is_a_failure(monkeypatch):
         fit()[0].solve(solver="BLOCKPIVOT")
 
 
-def test_a_wrong_point_gets_a_second_try_on_the_rows(monkeypatch):
+def test_a_wrong_point_gets_a_second_try(monkeypatch):
     expected = fit()[0].solve(solver="BLOCKPIVOT")
     alter_results(monkeypatch, lambda r: replace(r, x=r.x + 1), Status.OPTIMAL)
     assert fit()[0].solve(solver="BLOCKPIVOT") == pytest.approx(expected, rel=1e-9)

@@ -190,7 +190,7 @@ def _by_engine(problem: Subproblem, budget: Budget) -> Solution | None:
     except ValueError:  # overflow
         return None
     inner = budget.inner(_ENGINE_PIVOTS + n + m)
-    result = judge(Job(qp, 1e-9, inner, Convexity(qp, True)), auto_claims)
+    result = judge(Job(qp, 1e-9, inner, Convexity(qp, True)), auto_claims, refine_by=None)
     budget.follow(inner)
     if result.x is None or result.row_duals is None or not result.residuals:
         return None

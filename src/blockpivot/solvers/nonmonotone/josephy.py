@@ -228,7 +228,8 @@ class JosephyNewton:
             self._budget.inner(min(20 + 10 * len(w), _PIVOTS)),
         )
         job = Job(problem, 1e-9, inner, Convexity(problem))
-        result = judge(job, lambda job: pivot_claims(problem, np.zeros(len(w)), job.tol, inner))
+        claims = pivot_claims(problem, np.zeros(len(w)), job.tol, inner)
+        result = judge(job, lambda _: claims, refine_by=None)
         self._budget.follow(inner)
         usable = result.status in (Status.OPTIMAL, Status.INACCURATE)
         return result.x if usable and result.x is not None and abs(result.x).max() < 1e6 else None

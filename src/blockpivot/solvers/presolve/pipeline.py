@@ -88,16 +88,17 @@ class _BoundsRoute:
                 return first
         # Substitution can cost accuracy that the rows themselves still have.
         second = run(problem, replace(self._settings, warm_start=self._earlier(problem)), budget)
-        if first and first.status == Status.INACCURATE and second.status == Status.FAILED:
+        if self.bounds and first and second.status == Status.FAILED:
             return first
         self.bounds = None
         return second
 
     def _earlier(self, problem: QP) -> Result | None:
         """The last result is no start if other absolute values were split then."""
-        earlier = self._start and self._start.result
-        fits = earlier and np.shape(earlier.row_duals) == problem.row_lb.shape
-        return earlier if fits else None
+        earlier = self._start.result if self._start else None
+        if earlier is None or earlier.row_duals is None:
+            return None
+        return earlier if earlier.row_duals.shape == problem.row_lb.shape else None
 
     def _claims(self, job: Job) -> Iterator[Outcome]:
         """Solve the whole problem, or that of a step of its refinement."""
@@ -105,7 +106,7 @@ class _BoundsRoute:
         program = Program.of_qp(job.problem)
         try:
             bounds, substitution = _reduce_rows(program, min(job.tol, _FORGIVEN_CROSSING) / 2)
-            reduced = substitution and _bounded_problem(program, bounds, substitution)
+            reduced = _bounded_problem(program, bounds, substitution) if substitution else None
         except ReductionError:
             return
         finally:
@@ -214,4 +215,5 @@ def _restored(
     held = np.where(rest > 0, x == bounds.lb, x == bounds.ub)
     bounds.restore(Duals(row_duals, np.where(held, rest, 0.0)))
     status = Status.OPTIMAL if result.status == Status.LOCALLY_OPTIMAL else result.status
-    return Outcome(status, x, None, result.message, method=result.method, row_duals=row_duals)
+    message = result.message if status == Status.FAILED else ""
+    return Outcome(status, x, None, message, method=result.method, row_duals=row_duals)
