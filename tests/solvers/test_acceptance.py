@@ -134,3 +134,23 @@ def test_a_ray_is_not_lost_in_a_penalty(profit, status):
     """Buying and selling one more keeps the balance, whose penalty has terms of 2e10."""
     P, q = 2e8 * np.array([[1, -1], [-1, 1]]), 1e10 * np.array([-1, 1]) + [10, -10 - profit]
     assert bp.solve_qp(P, q, lb=0).status == status
+
+
+@pytest.mark.parametrize("far", [1e6, 1e9])
+@pytest.mark.parametrize("as_rows", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_far_bounds_do_not_let_a_singular_covariance_go_negative(seed, as_rows, far):
+    """With fewer days than assets, some portfolio has no variance at all."""
+    n = 30
+    S = np.cov(np.random.default_rng(seed).normal(5e-4, 0.01, (n, 10)))
+    limits = {"A": np.ones((1, n)), "row_lb": 1, "row_ub": 1, "lb": -far, "ub": far}
+    if as_rows:
+        ends = {"row_lb": np.r_[1, np.full(n, -far)], "row_ub": np.r_[1, np.full(n, far)]}
+        limits = {"A": np.r_[np.ones((1, n)), np.eye(n)], **ends}
+    result = bp.solve_qp(S, np.zeros(n), **limits)
+    assert result.status == "optimal" and abs(result.objective) < 1e-15
+
+
+def test_a_far_bound_still_holds():
+    result = bp.solve_lp([-1, 1], A=[[1, -2]], row_ub=0, lb=0, ub=1e9)
+    assert result.status == "optimal" and result.x.tolist() == [1e9, 5e8]

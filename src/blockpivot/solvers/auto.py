@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -9,11 +10,12 @@ import scipy.sparse as sp
 
 from blockpivot.models.cases import relaxation
 from blockpivot.models.inputs import Vector
-from blockpivot.models.problems import LCP, QP, LeastSquares, with_changes
+from blockpivot.models.problems import LCP, QP, LeastSquares
 from blockpivot.models.status import Status
 from blockpivot.models.verification import has_rows
 from blockpivot.solvers.allowance import allowance
 from blockpivot.solvers.budget import Budget
+from blockpivot.solvers.far_bounds import far_bounds_last
 from blockpivot.solvers.interior.method import InteriorPoint
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.nonmonotone.enumeration import enumeration_claims
@@ -33,26 +35,27 @@ from blockpivot.solvers.simplex.method import Simplex
 _SMALL = 60
 # Above this many rows, an LP is solved sooner by the interior point method.
 _SIMPLEX_ROWS = 1500
-# Modellers write bounds from about this size on where they mean none.
-_FAR_BOUND = 1e8
 _SHORTER_CERTIFICATE = 5000  # pivots
 # Simplex pivots, and nodes, that the last resort gets before `auto` gives up.
 _ENUMERATION_PIVOTS = 20_000
 
 
 def auto_claims(job: Job) -> Iterator[Outcome]:
+    if has_rows(job.problem):  # presolve comes first, since it turns rows into bounds
+        program_claims = partial(far_bounds_last, method=_program_claims)
+        return chain(_structured_claims(job, job.problem), presolved_claims(job, program_claims))
+    if isinstance(job.problem, LeastSquares):
+        job.design = job.design or Design(job.problem.C)
+    return far_bounds_last(job, _bounded_claims)
+
+
+def _bounded_claims(job: Job) -> Iterator[Outcome]:
     problem = job.problem
     if isinstance(problem, LeastSquares):
-        job.design = job.design or Design(problem.C)
+        assert job.design is not None
         if job.design.has_crowded_rows():
             return _lifted_claims(job, problem)
         return job.design.claims(problem, job.start, job.tol, job.budget)
-    if has_rows(problem):
-        return chain(
-            _structured_claims(job, problem),
-            presolved_claims(job, _program_claims),
-            _without_far_bounds(job, problem),
-        )
     return _box_claims(job, problem, job.start)
 
 
@@ -145,17 +148,6 @@ def _program_claims(job: Job) -> Iterator[Outcome]:
     else:
         yield from certificate_claims(problem, tol, budget)
         yield from through_lcp(problem, job.start, tol, lambda lcp, x: _box_claims(job, lcp, x))
-
-
-def _without_far_bounds(job: Job, problem: QP) -> Iterator[Outcome]:
-    """Try again without the bounds that stand for none. They mislead the scaling and the start."""
-    lb = np.where(problem.lb <= -_FAR_BOUND, -np.inf, problem.lb)
-    ub = np.where(problem.ub >= _FAR_BOUND, np.inf, problem.ub)
-    if not (np.array_equal(lb, problem.lb) and np.array_equal(ub, problem.ub)):
-        relaxed = with_changes(problem, {"lb": lb, "ub": ub})
-        for claim in _program_claims(replace(job, problem=relaxed, start=None, row_duals=None)):
-            inside = None if claim.x is None else np.clip(claim.x, problem.lb, problem.ub)
-            yield replace(claim, x=inside)
 
 
 def _linear_claims(job: Job, problem: QP) -> Iterator[Outcome]:

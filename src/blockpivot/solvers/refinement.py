@@ -15,6 +15,7 @@ the methods scale it themselves.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from math import sqrt
 
 import numpy as np
 
@@ -101,10 +102,10 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
             method,
         )
         job.budget.follow(budget)
-        if not isinstance(step, Point):
-            certificate = step and replace(step, x=point.x)
-            return Refined(point, point.is_acceptable and not job.budget.stopped, certificate)
-
+        if step is None:
+            return Refined(point, not job.budget.stopped and _can_stand_alone(point, job.tol))
+        if isinstance(step, Outcome):
+            return Refined(point, point.is_acceptable, replace(step, x=point.x))
         if ray := _as_ray(job.problem, point, step):
             return Refined(point, False, ray)
         after = _moved(job, checker, point, step_problem, step)
@@ -133,6 +134,12 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         if stalled:
             break
     return Refined(point, False)
+
+
+def _can_stand_alone(point: Point, tol: float) -> bool:
+    """Without a step to confirm it, a point must not have rounding that rivals its stake."""
+    found = point.found
+    return point.is_acceptable and not 0 < sqrt(tol) * found.stake < EPSILON * found.exposure
 
 
 def _concluded(job: Job, point: Point, step: Point) -> Refined:
