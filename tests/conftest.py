@@ -1,6 +1,10 @@
+import os
 import signal
 
 import pytest
+
+# Each core runs a worker of its own, so BLAS threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

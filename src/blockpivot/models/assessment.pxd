@@ -12,7 +12,7 @@ cdef class Assessment:
     cdef readonly dict residuals
     cdef readonly object duals
     cdef readonly double stake, exposure, row_exposure
-    cdef readonly bint swamped_row
+    cdef readonly bint swamped_row, is_modest
 
 
 cpdef Assessment assess_box(BoxSystem system, point, double tol, sums=*)

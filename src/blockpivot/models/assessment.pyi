@@ -18,6 +18,7 @@ class Assessment:
     exposure: float
     row_exposure: float
     swamped_row: bool
+    is_modest: bool
 
 def assess_box(
     system: BoxSystem, point: Vector, tol: float, sums: Vector | None = None

@@ -76,7 +76,8 @@ cdef class Assessment:
     """The `standing` of a point, its relative `residuals`, and the `duals` of its bounds.
 
     `row_exposure` is the rows' part of the `exposure`. A `swamped_row` has terms so large that
-    their rounding could hide a conflict with its limit.
+    their rounding could hide a conflict with its limit. The exposure `is_modest` if it is too small
+    beside the stake for rounding to matter.
     """
 
 
@@ -216,6 +217,10 @@ cdef Assessment _conclude(const Tally* tally, tuple checked, double tol):
     found.swamped_row = tally.swamped_row
     cdef Py_ssize_t n = len(found.duals)
     cdef double allowed = tol * found.stake
+    found.is_modest = (
+        tally.exposure <= ORDINARY_EXPOSURE * n * found.stake
+        and DBL_EPSILON * tally.exposure <= HARMLESS_ROUNDING * allowed
+    )
     if not solves_nearby:
         found.standing = Standing.REFUSED
     elif not tally.doubt <= allowed:
@@ -224,8 +229,7 @@ cdef Assessment _conclude(const Tally* tally, tuple checked, double tol):
         tally.worst <= NEAR_ROUNDING
         and tally.heaviest * n <= TYPICAL_ROUNDING * tally.exposure
         and not (tally.loose_row or tally.swamped_row)
-        and tally.exposure <= ORDINARY_EXPOSURE * n * found.stake
-        and DBL_EPSILON * tally.exposure <= HARMLESS_ROUNDING * allowed
+        and found.is_modest
     ):
         found.standing = Standing.SETTLED
     else:

@@ -46,9 +46,11 @@ Method = Callable[[Job], Iterator[Outcome]]
 
 # Each round gains as many digits as a first solve does, so more than two or three are rare.
 _MOST_ROUNDS = 6
-# A step's problem starts at its solution or next to it. It gets this many iterations more than
-# the whole solve has taken.
-_SPARE_ITERATIONS = 500
+# A step's problem starts at its solution or next to it. Where that does not help, it gets as many
+# iterations as the solve has taken, but within these limits.
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 500, 2000
+# An acceptable point of modest exposure is all but settled, and worth a few pivots only.
+_QUICK_LOOK = 20
 # A step whose exposure is below this share of the point's has seen so much deeper than rounding.
 _SHORT_STEP = 1e-6
 # A step that changes no value by more than this share is not worth testing as a ray.
@@ -95,7 +97,7 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
     was_flat = False
     for _ in range(_MOST_ROUNDS):
         step_problem = _around(job.problem, point)
-        budget = job.budget.inner(_SPARE_ITERATIONS + job.budget.iterations)
+        budget = job.budget.inner(_iterations_for(point, job.budget))
         start = np.zeros(len(point.x))
         step = _best_step(
             replace(job, problem=step_problem, budget=budget, start=start, row_duals=point.y),
@@ -103,7 +105,9 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         )
         job.budget.follow(budget)
         if step is None:
-            return Refined(point, not job.budget.stopped and _can_stand_alone(point, job.tol))
+            if job.budget.stopped or not _can_stand_alone(point, job.tol):
+                break
+            return _concluded(job, point, None)
         if isinstance(step, Outcome):
             return Refined(point, point.is_acceptable, replace(step, x=point.x))
         if ray := _as_ray(job.problem, point, step):
@@ -114,13 +118,17 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         # Among many solutions, steps wander. One gain lost in rounding may be real; two are not.
         is_flat = _is_lost_in_rounding(job, step, gain)
         is_last = step_is_solved and (
-            _is_negligible(point, step, gain, job.tol) or (is_flat and was_flat)
+            _is_short(point, step)
+            or abs(gain) <= _least_gain(point, job.tol)
+            or (is_flat and was_flat)
         )
         was_flat = is_flat
         if point.is_acceptable:
             if is_last:
-                return _concluded(job, after if after.is_acceptable else point, step)
-            if not _is_worth_taking(job, point, after, gain, step_is_solved):
+                wanders = is_flat and not _is_short(point, step)
+                stays = wanders or not after.is_acceptable
+                return _concluded(job, point if stays else after, step)
+            if not _is_worth_taking(job, point, step, after, gain):
                 return _concluded(job, point, step)
         elif not (step_is_solved or gain > 0):
             break
@@ -136,18 +144,25 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
     return Refined(point, False)
 
 
+def _iterations_for(point: Point, budget: Budget) -> int:
+    if point.is_acceptable and point.found.is_modest and not point.found.swamped_row:
+        return _QUICK_LOOK
+    return min(max(budget.iterations, _LEAST_ITERATIONS), _MOST_ITERATIONS)
+
+
 def _can_stand_alone(point: Point, tol: float) -> bool:
     """Without a step to confirm it, a point must not have rounding that rivals its stake."""
     found = point.found
     return point.is_acceptable and not 0 < sqrt(tol) * found.stake < EPSILON * found.exposure
 
 
-def _concluded(job: Job, point: Point, step: Point) -> Refined:
-    """Accept the point. If the last step was long or rough, a ray may have escaped it."""
-    problem, found = job.problem, step.found
+def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
+    """Accept the point. If the last step was long, rough or unfinished, a ray may have escaped."""
+    problem = job.problem
     is_sharp = (
-        found.standing >= Standing.ACCEPTABLE
-        and found.residuals["dual"] <= ROUNDING
+        step is not None
+        and step.is_acceptable
+        and step.found.residuals["dual"] <= ROUNDING
         and (abs(step.x) <= _MERE_POLISH * abs(point.x).max(initial=0)).all()
     )
     if is_sharp or not isinstance(problem, QP):
@@ -155,7 +170,7 @@ def _concluded(job: Job, point: Point, step: Point) -> Refined:
     face = _face_at(problem, point)
     if np.isfinite(face.lb).all() and np.isfinite(face.ub).all():
         return Refined(point, True)
-    budget = job.budget.inner(_SPARE_ITERATIONS)
+    budget = job.budget.inner(_LEAST_ITERATIONS)
     ray = falling_flat_direction(face, job.tol, budget)
     job.budget.follow(budget)
     if ray is None:
@@ -285,19 +300,15 @@ def _is_lost_in_rounding(job: Job, step: Point, gain: float) -> bool:
     return bool(abs(gain) <= CLEAR_MARGIN * (at_rest @ abs(step.x)))
 
 
-def _is_negligible(point: Point, step: Point, gain: float, tol: float) -> bool:
-    """Tell whether a step leaves nothing for another one to find."""
-    is_short = step.found.exposure <= _SHORT_STEP * point.found.exposure
-    return is_short or abs(gain) <= _least_gain(point, tol)
+def _is_short(point: Point, step: Point) -> bool:
+    return step.found.exposure <= _SHORT_STEP * point.found.exposure
 
 
 def _least_gain(point: Point, tol: float) -> float:
     return tol * point.found.stake + _STORAGE_GAIN * point.found.exposure
 
 
-def _is_worth_taking(
-    job: Job, point: Point, after: Point, gain: float, step_is_solved: bool
-) -> bool:
+def _is_worth_taking(job: Job, point: Point, step: Point, after: Point, gain: float) -> bool:
     """Tell whether to leave a point that is acceptable already."""
     if gain < 0 and isinstance(job.problem, QP) and not job.convexity.holds():
         return False  # another stationary point, and a worse one
@@ -305,7 +316,9 @@ def _is_worth_taking(
         terms = gradient_terms(job.problem, point.x)
         if abs(gain) <= LEAST_SLOPE * (terms @ abs(after.x - point.x)):
             return False
-    return gain > _least_gain(point, job.tol) or (step_is_solved and after.is_acceptable)
+    if step.found.standing >= Standing.NEARBY and after.is_acceptable:
+        return True
+    return gain > _least_gain(point, job.tol) + EPSILON * step.found.exposure
 
 
 def _charge(budget: Budget, iterations: int) -> bool:

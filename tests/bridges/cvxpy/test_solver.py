@@ -114,9 +114,9 @@ def starts(monkeypatch):
     """Record the starting points that the engine is given."""
     given, run = [], pipeline.run
 
-    def record(problem, settings):
+    def record(problem, settings, budget):
         given.append(settings.warm_start)
-        return run(problem, settings)
+        return run(problem, settings, budget)
 
     monkeypatch.setattr(pipeline, "run", record)
     return given

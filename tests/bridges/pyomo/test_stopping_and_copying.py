@@ -2,7 +2,6 @@
 
 import pickle
 import signal
-import time
 
 import pyomo.environ as pyo
 import pytest
@@ -11,6 +10,7 @@ from pyomo.mpec import Complementarity
 from pytest import approx
 
 from blockpivot.bridges.pyomo import SubModel, sensitivity, solution_path
+from blockpivot.solvers.budget import advance_clock
 
 SIZE = 10_000
 
@@ -32,20 +32,20 @@ def large(m, shape, hook):
     elif shape == "one row":
         m.row = pyo.Constraint(expr=sum(2 * each for each in v) + last * m.x <= first)
     else:
-        terms = sum((each - 2) ** 2 if shape == "squares" else each**3 for each in v)
-        m.cost = pyo.Objective(expr=(m.y - first) ** 2 + terms + (m.x - last) ** 2)
+        terms = [(each - 2) ** 2 if shape == "squares" else each**3 for each in v]
+        m.cost = pyo.Objective(expr=sum([(m.y - first) ** 2, *terms, (m.x - last) ** 2]))
     return m, finished
 
 
 @pytest.mark.parametrize("shape", ["rows", "one row", "squares", "nonlinear"])
 @pytest.mark.parametrize("ending", ["maxTimeLimit", "userInterrupt"])
-def test_reading_stops(model, solve, shape, ending):
+def test_reading_stops(model, solve, shape, ending, ctrl_c):
     hooks = {
-        "maxTimeLimit": lambda: time.sleep(0.06),
+        "maxTimeLimit": lambda: advance_clock(100),
         "userInterrupt": lambda: signal.raise_signal(signal.SIGINT),
     }
     m, finished = large(model, shape, hooks[ending])
-    message = solve(m, ending, timelimit=0.05 if ending == "maxTimeLimit" else None)
+    message = solve(m, ending, timelimit=99 if ending == "maxTimeLimit" else None)
     assert "while the model was read" in message and not finished and m.x.value is None
 
 

@@ -3,7 +3,6 @@
 import copy
 import pickle
 import signal
-import time
 import tracemalloc
 from functools import partial
 
@@ -15,6 +14,7 @@ from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import blockpivot as bp
+from blockpivot.solvers.budget import advance_clock
 
 N = 40
 
@@ -55,14 +55,14 @@ LOOPS = {
 
 @pytest.mark.parametrize("ending", ["time_limit", "interrupted"])
 @pytest.mark.parametrize("loop", LOOPS)
-def test_no_function_is_called_once_the_solve_must_stop(loop, ending):
-    calls, limit = [], {"time_limit": 0.2} if ending == "time_limit" else {}
+def test_no_function_is_called_once_the_solve_must_stop(loop, ending, ctrl_c):
+    calls, limit = [], {"time_limit": 99} if ending == "time_limit" else {}
 
     def watched(function):
         def call(x):
             calls.append(x)
             if len(calls) == 6:
-                time.sleep(0.2) if limit else signal.raise_signal(signal.SIGINT)
+                advance_clock(100) if limit else signal.raise_signal(signal.SIGINT)
             return function(x)
 
         return call
