@@ -8,6 +8,7 @@ A point falls only to a feasible one that is better by more than `allowance`, so
 Nothing here depends on how the point was found.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from math import inf, isfinite, sqrt
@@ -18,7 +19,7 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.nonlinear.conditions import terms_of, value_tolerance
 from blockpivot.models.tolerances import EPSILON
-from blockpivot.solvers.filter.points import FEASIBLE, Evaluator, Point
+from blockpivot.solvers.filter.points import FEASIBLE, OUT_OF_RANGE, Evaluator, Point
 from blockpivot.solvers.filter.restoration import Restorer
 from blockpivot.solvers.filter.tangent import Tangent
 from blockpivot.solvers.second_order import Cone, downward_directions
@@ -92,7 +93,8 @@ class Lookout:
 
     def better_point(self, candidate: Candidate) -> Point | None:
         found = self._look(candidate)
-        if found and (noise := self._noise(found, candidate.y)) > candidate.point.f - found.f:
+        noise = _noise(self._evaluator, found, candidate.y) if found else 0.0
+        if found and noise > candidate.point.f - found.f:
             self.history = replace(self.history, noise=noise)
             found = self._look(candidate)
         if found:
@@ -101,7 +103,7 @@ class Lookout:
 
     def finds_noise(self, z: Point, y: Vector) -> bool:
         """Tell whether the rounding at z is larger than was known, and allow for it from now on."""
-        noise = self._noise(z, y)
+        noise = _noise(self._evaluator, z, y)
         is_news = noise > 2 * self.history.noise + 100 * EPSILON * abs(z.f)
         if is_news:
             self.history = replace(self.history, noise=noise)
@@ -115,16 +117,17 @@ class Lookout:
         look = _Look(self._evaluator, candidate, allowance, enough)
         return look.downhill() or look.sideways(abs(self.history.first - z.f), self._tol)
 
-    def _noise(self, point: Point, y: Vector) -> float:
-        """Bound the Lagrangian's rounding by its second differences over the last digits of x."""
-        x, domain, rng = point.x, self._evaluator.problem.domain, np.random.default_rng(0)
-        room, noise = np.minimum(x - domain.lb, domain.ub - x), 0.0
-        for shares in rng.uniform(-1, 1, (_SHAKES, len(x))):
-            step = _SHAKE * shares * x * (_SHAKE * abs(x) < _DOUBT * room)
-            ahead, back = self._evaluator.at(x + step), self._evaluator.at(x - step)
-            of_rows = float(abs(y) @ abs(ahead.rows + back.rows - 2 * point.rows))
-            noise = max(noise, abs(ahead.f + back.f - 2 * point.f) + of_rows)
-        return 4 * noise if isfinite(noise) else 0.0
+
+def _noise(evaluator: Evaluator, point: Point, y: Vector) -> float:
+    """Bound the Lagrangian's rounding by its second differences over the last digits of x."""
+    x, domain, rng = point.x, evaluator.problem.domain, np.random.default_rng(0)
+    room, noise = np.minimum(x - domain.lb, domain.ub - x), 0.0
+    for shares in rng.uniform(-1, 1, (_SHAKES, len(x))):
+        step = _SHAKE * shares * x * (_SHAKE * abs(x) < _DOUBT * room)
+        ahead, back = evaluator.at(x + step), evaluator.at(x - step)
+        of_rows = float(abs(y) @ abs(ahead.rows + back.rows - 2 * point.rows))
+        noise = max(noise, abs(ahead.f + back.f - 2 * point.f) + of_rows)
+    return 4 * noise if isfinite(noise) else 0.0
 
 
 class _Look:
@@ -237,14 +240,7 @@ class _Look:
             length = min(length, _GLANCE * sqrt(max(abs(self._z.f), 1) / -line.curvature))
         if self._rises_as_promised(line, length):
             return None
-        trial, gain = self._gain(line, length)
-        longest = _LONGEST if line.curvature < 0 else _GLANCE
-        # Bounded: the length grows.
-        while abs(gain) <= self._enough and length * _RUNG <= longest:
-            if length > 1 and not line.promise(_LONGEST) > self._enough:
-                break
-            length *= _RUNG
-            trial, gain = self._gain(line, length)
+        length, trial, gain = self._widened(line, length)
         lost = 0
         # Bounded: the length shrinks.
         while gain < -self._allowance and length > EPSILON:
@@ -254,6 +250,23 @@ class _Look:
             length /= _RUNG
             trial, gain = self._gain(line, length)
         return self._extended(line, length, trial, gain) if gain > self._enough else None
+
+    def _widened(self, line: _Line, length: float) -> tuple[float, Point, float]:
+        """Lengthen the step until the objective changes; return its length, point and gain.
+
+        Neither the units nor the model may limit it, since a constant can hide any curvature.
+        """
+        trial, gain = self._gain(line, length)
+        with suppress(*OUT_OF_RANGE):
+            # Bounded: the length grows.
+            while abs(gain) <= self._enough and (longer := length * _RUNG) <= _LONGEST:
+                further, more = self._gain(line, longer)
+                if np.array_equal(further.x, trial.x) and longer > 1:
+                    break  # the limits leave no more room
+                if longer > 1 and self._enough < more <= _noise(self._evaluator, further, self._y):
+                    break  # rounding that grew with the distance, and says nothing of z
+                length, trial, gain = longer, further, more
+        return length, trial, gain
 
     def _rises_as_promised(self, line: _Line, length: float) -> bool:
         """Save the way back to the rows by asking the Lagrangian, unless it is a black box."""

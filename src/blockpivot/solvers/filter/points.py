@@ -16,6 +16,8 @@ from blockpivot.solvers.scaling import scaled
 
 FEASIBLE = 1e-14
 """A relative violation that is rounding."""
+OUT_OF_RANGE = (ArithmeticError, ValueError)
+"""What `math` raises. Far from any iterate, it only marks the end of a function's range."""
 # Up to this many variables, dense linear algebra is faster whatever the pattern.
 _DENSE = 60
 

@@ -1,6 +1,7 @@
 """Derivatives of a black box at one point, from samples at distances that suit each variable."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import combinations, pairwise
 from math import sqrt
 
@@ -10,11 +11,13 @@ from blockpivot.models.inputs import Vector
 from blockpivot.models.nonlinear.differences import parabola
 from blockpivot.models.nonlinear.problems import Domain
 from blockpivot.models.tolerances import EPSILON
-from blockpivot.solvers.filter.points import Point
+from blockpivot.solvers.filter.points import OUT_OF_RANGE, Point
 
 _WIDER = 30.0  # the second set of samples, which tells curvature from a kink or noise
 _CLEAR = 1e3  # rounding errors by which the function should bend over a step
 _LONGEST = 1e-2  # of a long step
+_WIDEST = 1e12  # the same for the Hessian, which only proposes directions
+_DUST = 4 * EPSILON  # the rounding of a difference of four values
 _ROUNDS = 8
 
 
@@ -49,17 +52,36 @@ class Stencil:
 
     def hessian(self) -> Vector:
         """Take one more sample for each pair of variables."""
-        z, h, H = self._z, self.steps, np.diag(self.bends)
-        rises = h * (self.slopes + h * self.bends / 2)
+        z, (slopes, bends, h) = self._z, np.array([self.slopes, self.bends, self.steps])
+        for j in self._free:
+            slopes[j], bends[j], h[j] = self._widened(j)
+        H, rises = np.diag(bends), h * (slopes + h * bends / 2)
         for i, j in combinations(self._free, 2):
             corner = z.x.copy()
             corner[[i, j]] += h[[i, j]]
             excess = self._sample(self._domain.clip(corner)) - z.f - rises[i] - rises[j]
-            H[i, j] = H[j, i] = excess / (h[i] * h[j])
+            if abs(excess) > _DUST * abs(z.f):  # dust would turn a flat direction aside
+                H[i, j] = H[j, i] = excess / (h[i] * h[j])
         return np.nan_to_num(H, posinf=0, neginf=0)
 
     def _parabola(self, j: int, step: float) -> tuple[float, float, float]:
         return parabola(self._sample, self._z.x, self._z.f, j, step, self._domain)
+
+    def _widened(self, j: int) -> tuple[float, float, float]:
+        """Lengthen a step over which rounding hides all change, or a saddle would look level."""
+        z, found = self._z, (self.slopes[j], self.bends[j], self.steps[j])
+        with suppress(*OUT_OF_RANGE):
+            # Bounded: the step grows.
+            while self._is_hidden(*found) and abs(found[2]) < _WIDEST * z.units[j]:
+                wider = self._parabola(j, _WIDER * abs(found[2]))
+                if not (np.isfinite(wider[0]) and abs(wider[2]) > 2 * abs(found[2])):
+                    break
+                found = wider
+        return found
+
+    def _is_hidden(self, slope: float, bend: float, offset: float) -> bool:
+        change = max(abs(bend) * offset**2, abs(slope * offset) / _CLEAR)
+        return change < _CLEAR * EPSILON * abs(self._z.f)
 
     def _fitted(self, j: int, step: float, fine: float) -> tuple[float, float, float]:
         z = self._z
@@ -75,7 +97,7 @@ class Stencil:
                     break
                 step = max(abs(offset) * max(sqrt(fine / bending) / 10, 1e-3), shortest)
                 may_grow = False
-            elif may_grow and max(bending, abs(slope * offset) / _CLEAR) < visible:
+            elif may_grow and self._is_hidden(slope, bend, offset):
                 if 10 * step > _LONGEST * z.units[j]:
                     return tried[-1]
                 step *= 10
