@@ -26,6 +26,9 @@ _FIRST_RADIUS = 0.2
 _LARGEST_RADIUS = 10.0
 _CHECKS = 8
 _KINK = 20.0  # near samples see this much more curvature than wide ones only at a kink, or in noise
+# The method crawls if its radius stays below this for several times the cost of a fresh Hessian.
+_CRAWL, _PATIENCE = 1e-2, 4
+_NEWTON_SHARE = 1e-4  # of a long step and of the objective; about the fourth root of rounding
 _ROUGH = (
     "The objective has a kink or noise at the scale of tol, so its gradient cannot be checked. "
     "No better point was found nearby."
@@ -43,12 +46,17 @@ class SamplingPhase(Phase):
         self.radius = self._resolution = _FIRST_RADIUS
         self._checks, self._begun, self._refreshed = 0, False, False
         self._finest, self._shares = tol, np.full(len(start.x), tol)
+        n = len(start.x)
+        self._patience = _PATIENCE * (n + 1) * (n + 4) // 2
+        self._slow_since, self._slow_from = 0, start.f
 
     def advance(self, z: Point) -> Point | None:
         self._model.sample(z.x)
         if not self._begun:
             self._begun = True
             self._model.improve(z.x, self.radius * z.units, len(z.x))
+        if leap := self._leap(z):
+            return leap
         # Watched: each turn counts an iteration, in an attempt or in place of one.
         while True:
             gradient, hessian = self._model.fit(z.x, self.radius * z.units)
@@ -77,6 +85,36 @@ class SamplingPhase(Phase):
                 self.radius = max(self.radius, self._resolution)
             else:
                 return self._check(z)
+
+    def _leap(self, z: Point) -> Point | None:
+        """End a crawl by Newton's steps on differences, for as long as they outdo it.
+
+        One radius for all directions must fit the steepest, as across a penalty or in a tiny
+        variable. Differences fit each variable, so their model holds much further.
+        """
+        spent = self.evaluator.count - self._slow_since
+        if self.radius < _CRAWL and spent < self._patience:
+            return None
+        best, crawled = z, self._slow_from - z.f
+        if self.radius < _CRAWL:
+            # Watched: each step counts an iteration.
+            while trial := self._newton(best):
+                gain, best = best.f - trial.f, trial
+                if gain <= max(crawled / _PATIENCE, self.tol * (z.f - best.f)):
+                    break
+            self._patience *= 1 if z.f - best.f > crawled else 2
+        self._slow_since, self._slow_from = self.evaluator.count, best.f
+        return None if best is z else best
+
+    def _newton(self, z: Point) -> Point | None:
+        domain, fine = self.evaluator.problem.domain, _NEWTON_SHARE * abs(z.f)
+        stencil = Stencil(self._model.sample, z, domain, _NEWTON_SHARE * z.units, fine)
+        if not np.isfinite(stencil.slopes).all():
+            return None
+        hessian = stencil.hessian()
+        self._model.restart(z.x, stencil.slopes, hessian)
+        step = self.tangent.step(z, stencil.slopes, hessian + self.curvature.measured(z, self.y), 1)
+        return self._search(z, step) if step else None
 
     def _step(self, z: Point, gradient: Vector, hessian: Vector) -> Step | None:
         rows = self.curvature.at(z, self.y)

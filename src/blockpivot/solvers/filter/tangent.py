@@ -17,7 +17,8 @@ from blockpivot.solvers.second_order import LONGEST_ROW
 
 # Multiples of the largest curvature, by which the active limits are stiffened.
 _STIFFENINGS = (1.0, 30.0, 1e3, 1e5)
-_ROUNDING = 1e-10
+# The ridge, a share of the diagonal, keeps a singular model solvable. It starts safely large.
+_RIDGE, _LEAST_RIDGE, _RIDGE_CUT = 1e-10, 1e-15, 30.0
 # A variable whose curvature exceeds the others' by more than this is measured in a smaller unit.
 _SPREAD = 1e6
 
@@ -49,7 +50,7 @@ class Tangent:
     def __init__(self, evaluator: Evaluator, start: Point) -> None:
         self._evaluator = evaluator
         self._sides = np.zeros(len(start.x) + len(start.rows), dtype=np.int8)
-        self._shift = 0.0
+        self._shift, self._ridge = 0.0, _RIDGE
 
     def step(self, z: Point, gradient: Vector, hessian: Matrix, radius: float) -> Step | None:
         n = len(z.x)
@@ -75,7 +76,11 @@ class Tangent:
             return None
         d, self._sides = solution.x * units, solution.sides
         self._sides[:n][abs(d) == radius] = 0
-        return Step(d, solution.y / (norms * rows), float(g @ d), float(d @ (H @ d)))
+        step = Step(d, solution.y / (norms * rows), float(g @ d), float(d @ (H @ d)))
+        if self._ridge * (abs(H.diagonal()) @ d**2) > max(step.curvature, -step.slope / 2) > 0:
+            # The ridge, not the model, ended the step: it would crawl along a narrow valley.
+            self._ridge = max(self._ridge / _RIDGE_CUT, _LEAST_RIDGE)
+        return step
 
     def nearest(self, z: Point, step: Vector, held: Mask) -> Vector | None:
         """Project a scaled step on the tangent set, with some variables and rows held."""
@@ -91,7 +96,7 @@ class Tangent:
         """Return a definite matrix, and the linear term that centres its stiffening."""
         n, largest = H.shape[0], abs(H).max()
         diagonal = sp.diags_array if sp.issparse(H) else np.diag
-        H = H + diagonal(_ROUNDING * abs(H.diagonal()) + 1e-15 * (largest + slope) + 1e-300)
+        H = H + diagonal(self._ridge * abs(H.diagonal()) + 1e-15 * (largest + slope) + 1e-300)
         if _is_definite(H):
             self._shift = 0.0
             return H, np.zeros(n)
