@@ -16,7 +16,8 @@ real cost depends on the exposure, which is the sum of all terms, each times its
 cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs, frexp, ldexp
+from libc.math cimport INFINITY, fabs, ldexp
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from blockpivot.models.conditions cimport underflow, verdict, violation
@@ -60,11 +61,11 @@ cdef struct Tally:
 
 
 cdef inline void _include(Typical* typical, double size) noexcept nogil:
-    cdef int exponent
+    cdef uint64_t bits  # reading the exponent from these is several times faster than frexp
+    memcpy(&bits, &size, sizeof(double))
     if size > 0:
-        frexp(size, &exponent)
         typical.count += 1
-        typical.exponents += exponent - 1
+        typical.exponents += <long long> (bits >> 52) - 1023
 
 
 cdef inline double _mean(Typical typical) noexcept nogil:

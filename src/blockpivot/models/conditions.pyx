@@ -35,6 +35,20 @@ cpdef Py_ssize_t crossed_bound(lb, ub) except -2:
     return -1
 
 
+def largest_finite(lb, ub):
+    """Return the size of the largest finite bound."""
+    cdef const double* lower = doubles_of(lb)
+    cdef const double* upper = doubles_of(ub)
+    cdef double largest = 0
+    cdef Py_ssize_t i
+    for i in range(len(lb)):
+        if fabs(lower[i]) < INFINITY:
+            largest = max(largest, fabs(lower[i]))
+        if fabs(upper[i]) < INFINITY:
+            largest = max(largest, fabs(upper[i]))
+    return largest
+
+
 cpdef tuple measure(BoxSystem system, point, double tol):
     """Return whether the point solves a system within `tol` of this one, its residuals and duals.
 

@@ -52,7 +52,7 @@ def is_convex(
     if is_diagonally_dominant(problem.P):
         return True
     movable = problem.lb < problem.ub
-    if block is not None and _has_all_pivots(block, movable):
+    if block is not None and has_all_pivots(block, movable):
         return True
 
     P = in_best_storage(problem.P)
@@ -61,10 +61,10 @@ def is_convex(
     if flat.any() and (abs(P) @ movable.astype(float))[flat].any():
         return False
     shifted = BoxSystem(_with_diagonal_raised(P), problem.q, problem.lb, problem.ub)
-    return _has_all_pivots(free_block(shifted, True, ordering), movable & ~flat)
+    return has_all_pivots(free_block(shifted, True, ordering), movable & ~flat)
 
 
-def _has_all_pivots(block: FreeBlock, wanted: np.ndarray) -> bool:
+def has_all_pivots(block: FreeBlock, wanted: np.ndarray) -> bool:
     accepted = block.factor(wanted)
     return accepted is not None and np.array_equal(accepted, wanted)
 

@@ -16,6 +16,7 @@ from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.catalogue import NAMED, checked_parameters, credit
 from blockpivot.solvers.convexity import Convexity
 from blockpivot.solvers.job import Job, UnsuitedMethod
+from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.methods import METHODS, Method, methods_for
 from blockpivot.solvers.nonconvex import improved
 from blockpivot.solvers.outcome import Outcome
@@ -33,7 +34,7 @@ def run(problem: Problem, settings: Settings, budget: Budget | None = None) -> R
 
 
 def _run_as_given(problem: Problem, settings: Settings, budget: Budget) -> Result:
-    job = Job(problem, settings.tol, budget, Convexity(problem, settings.convex))
+    job = Job(problem, settings.tol, budget, Convexity(problem, settings.convex), factors=Factors())
     if settings.warm_start is not None:
         job.start = _starting_point(problem, settings.warm_start)
         job.row_duals = _starting_duals(problem, settings.warm_start)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from blockpivot.models.conditions import largest_finite
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.problems import with_changes
 from blockpivot.models.status import Status
@@ -23,6 +24,12 @@ _NEARLY_ROUND = 1e-4  # in the logarithm
 
 def far_bounds_last(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Iterator[Outcome]:
     """Run a method without the far bounds until they prove to matter, and then with them."""
+    if largest_finite(job.problem.lb, job.problem.ub) < _FAR_IF_ROUND:
+        return method(job)
+    return _in_two_turns(job, method)
+
+
+def _in_two_turns(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Iterator[Outcome]:
     problem = job.problem
     far_below, far_above = _far_among(-problem.lb), _far_among(problem.ub)
 
@@ -47,7 +54,5 @@ def far_bounds_last(job: Job, method: Callable[[Job], Iterator[Outcome]]) -> Ite
 
 def _far_among(upper: Vector) -> Indices:
     large = np.flatnonzero((upper >= _FAR_IF_ROUND) & (upper < np.inf))
-    if not len(large):
-        return large
     logs = np.log10(upper[large])
     return large[(upper[large] >= _FAR) | (abs(logs - logs.round()) <= _NEARLY_ROUND)]

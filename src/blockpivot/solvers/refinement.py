@@ -25,6 +25,7 @@ from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem, with_changes
 from blockpivot.models.rows import CLEAR_MARGIN, rows_nearly_dependent
 from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
 from blockpivot.models.tolerances import EPSILON, FIRMLY_HELD, ROUNDING
 from blockpivot.models.verification import (
     LEAST_SLOPE,
@@ -38,7 +39,9 @@ from blockpivot.models.verification import (
 from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.cleanup import clean_ray, dust_free_points
+from blockpivot.solvers.convexity import has_all_pivots
 from blockpivot.solvers.job import Job, UnsuitedMethod
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.reformulations import falling_flat_direction
 
@@ -168,7 +171,7 @@ def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
     if is_sharp or not isinstance(problem, QP):
         return Refined(point, True)
     face = _face_at(problem, point)
-    if np.isfinite(face.lb).all() and np.isfinite(face.ub).all():
+    if not _may_be_flat(job, face):
         return Refined(point, True)
     budget = job.budget.inner(_LEAST_ITERATIONS)
     ray = falling_flat_direction(face, job.tol, budget)
@@ -179,6 +182,18 @@ def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
     return Refined(
         point, True, Outcome(Status.UNBOUNDED, point.x, ray if cleaned is None else cleaned)
     )
+
+
+def _may_be_flat(job: Job, face: QP) -> bool:
+    """One factorization shows that there is no ray, if P is definite where the face is open."""
+    unlimited = np.isinf(face.lb) | np.isinf(face.ub)
+    if not unlimited.any():
+        return False
+    block = job.factors.block if job.factors else None
+    if block is None:
+        P = in_best_storage(face.P)
+        block = free_block(BoxSystem(P, face.q, face.lb, face.ub), True)
+    return not has_all_pivots(block, unlimited)
 
 
 def _face_at(problem: QP, point: Point) -> QP:
