@@ -15,3 +15,17 @@ def test_no_answer_is_false_and_hardly_any_undecided(name):
     undecided = [awkward.case(name, seed).solve() for seed in SEEDS if grades[seed] == UNDECIDED]
     # A slope between rounding and 1e-13 of its terms is reported as just that.
     assert sum("may be no solution" not in result.message for result in undecided) <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "seed", "trap"),
+    [
+        ("soft demand", 485, "pivots on a step end at a worse vertex"),
+        ("soft equations", 1920, "a huge dual prices a slight miss"),
+        ("nearly dependent", 864, "a slight miss buys a lower value"),
+        ("nearly dependent", 1624, "a step misses the row that the point met"),
+        ("infeasible", 2486, "a ray starts from a nearly feasible point"),
+    ],
+)
+def test_rare_traps_give_no_false_status(name, seed, trap):
+    assert awkward.FAMILIES[name](seed) in (RIGHT, UNDECIDED)

@@ -165,7 +165,7 @@ def proves_unbounded(
         forgiven = abs(drift) <= CERTIFICATE_TOLERANCE * terms
         flaw = worst_ratio(drift[forgiven], terms[forgiven])
         drift[forgiven] = 0
-        if conditions.infeasibility(start) > tol or not recedes(
+        if conditions.infeasibility(start) > min(tol, CERTIFICATE_TOLERANCE) or not recedes(
             drift, problem.row_lb, problem.row_ub
         ):
             return False

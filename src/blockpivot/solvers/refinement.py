@@ -19,14 +19,14 @@ from math import sqrt
 
 import numpy as np
 
-from blockpivot.models.accurate import AccurateSum
+from blockpivot.models.accurate import AccurateSum, quadratic_value
 from blockpivot.models.assessment import Assessment, Standing
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem, with_changes
 from blockpivot.models.rows import CLEAR_MARGIN, rows_nearly_dependent
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
-from blockpivot.models.tolerances import EPSILON, FIRMLY_HELD, ROUNDING
+from blockpivot.models.tolerances import EPSILON, FIRMLY_HELD, ROUNDING, ROW_ROUNDING
 from blockpivot.models.verification import (
     LEAST_SLOPE,
     Checker,
@@ -44,6 +44,7 @@ from blockpivot.solvers.job import Job, UnsuitedMethod
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.outcome import Outcome
 from blockpivot.solvers.reformulations import falling_flat_direction
+from blockpivot.solvers.simplex.method import Simplex, without_costs
 
 Method = Callable[[Job], Iterator[Outcome]]
 
@@ -58,6 +59,8 @@ _QUICK_LOOK = 20
 _SHORT_STEP = 1e-6
 # A step that changes no value by more than this share is not worth testing as a ray.
 _MERE_POLISH = 1e-9
+# A limit this many times a row's miss away plays no part in a conflict of that size.
+_FAR_LIMIT = 1e4
 # Storing x leaves a gain of about EPSILON^2 times the exposure, summed over errors of any sign.
 _STORAGE_GAIN = 1e3 * EPSILON**2
 # Rounding in the data can tilt a flat direction. A step along one is not worth this much more
@@ -84,6 +87,15 @@ class Point:
     @property
     def is_acceptable(self) -> bool:
         return self.found.standing >= Standing.ACCEPTABLE
+
+    @property
+    def misses_a_row(self) -> bool:
+        """Beside a nearly dependent row, any miss beyond rounding can buy a much lower value."""
+        return self.found.residuals["primal"] > ROW_ROUNDING
+
+    @property
+    def solves_nearby(self) -> bool:
+        return self.found.standing >= Standing.NEARBY and not self.misses_a_row
 
 
 @dataclass(slots=True)
@@ -117,10 +129,9 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
             return Refined(point, False, ray)
         after = _moved(job, checker, point, step_problem, step)
         gain = _gain(step_problem, step.x)
-        step_is_solved = step.found.standing >= Standing.NEARBY
         # Among many solutions, steps wander. One gain lost in rounding may be real; two are not.
         is_flat = _is_lost_in_rounding(job, step, gain)
-        is_last = step_is_solved and (
+        is_last = step.solves_nearby and (
             _is_short(point, step)
             or abs(gain) <= _least_gain(point, job.tol)
             or (is_flat and was_flat)
@@ -129,11 +140,13 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         if point.is_acceptable:
             if is_last:
                 wanders = is_flat and not _is_short(point, step)
-                stays = wanders or not after.is_acceptable
+                stays = (
+                    wanders or not after.is_acceptable or after.misses_a_row > point.misses_a_row
+                )
                 return _concluded(job, point if stays else after, step)
             if not _is_worth_taking(job, point, step, after, gain):
                 return _concluded(job, point, step)
-        elif not (step_is_solved or gain > 0):
+        elif not (step.solves_nearby or gain > 0):
             break
         if not _charge(job.budget, budget.iterations):
             break
@@ -148,7 +161,9 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
 
 
 def _iterations_for(point: Point, budget: Budget) -> int:
-    if point.is_acceptable and point.found.is_modest and not point.found.swamped_row:
+    found = point.found
+    rows_hold = found.residuals["primal"] <= ROUNDING and not found.swamped_row
+    if point.is_acceptable and found.is_modest and rows_hold:
         return _QUICK_LOOK
     return min(max(budget.iterations, _LEAST_ITERATIONS), _MOST_ITERATIONS)
 
@@ -162,6 +177,8 @@ def _can_stand_alone(point: Point, tol: float) -> bool:
 def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
     """Accept the point. If the last step was long, rough or unfinished, a ray may have escaped."""
     problem = job.problem
+    if point.misses_a_row and not (step and step.solves_nearby):
+        return Refined(point, _rows_conflict(job, point))
     is_sharp = (
         step is not None
         and step.is_acceptable
@@ -182,6 +199,23 @@ def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
     return Refined(
         point, True, Outcome(Status.UNBOUNDED, point.x, ray if cleaned is None else cleaned)
     )
+
+
+def _rows_conflict(job: Job, point: Point) -> bool:
+    """Tell whether no point nearby meets the rows either, so that the data are at fault."""
+    around = _around(job.problem, point)
+    assert isinstance(around, QP)
+    miss = max(around.row_lb.max(), -around.row_ub.min())
+    if not miss > 0:
+        return False
+    # Magnified, the miss cannot pass for rounding. Leaving out far limits spoils no proof.
+    limits = (each / miss for each in (around.row_lb, around.row_ub, around.lb, around.ub))
+    near = (np.where(abs(each) > _FAR_LIMIT, np.copysign(np.inf, each), each) for each in limits)
+    magnified = without_costs(QP._of_checked(around.P, around.q, around.A, *near))
+    budget = job.budget.inner(_MOST_ITERATIONS + len(point.y))
+    claim = next(Simplex(magnified, job.tol).claims(budget))
+    job.budget.follow(budget)
+    return claim.ray is not None
 
 
 def _may_be_flat(job: Job, face: QP) -> bool:
@@ -256,13 +290,26 @@ def _best_step(job: Job, method: Method) -> Point | Outcome | None:
         if claim.x is not None and np.isfinite(claim.x).all():
             y = row_duals_or_zero(job.problem, claim.row_duals)
             step = Point.assessed(checker, claim.x.copy(), y)
-            if step.found.standing >= Standing.NEARBY:
+            if _leads_uphill(job, step):
+                continue
+            if step.solves_nearby:
                 return step
             if claim.status in (Status.OPTIMAL, Status.INACCURATE):
                 last = step
         if job.budget.stopped:
             break
     return last
+
+
+def _leads_uphill(job: Job, step: Point) -> bool:
+    """A long step has large terms of its own, which can make a worse point pass for the best."""
+    problem = job.problem
+    if has_rows(problem) or isinstance(problem, LeastSquares):
+        return False
+    if isinstance(problem, LCP) and not (job.factors and job.factors.symmetric):
+        return False
+    matrix = problem.M if isinstance(problem, LCP) else problem.P
+    return quadratic_value(matrix, problem.q, step.x) > EPSILON * step.found.exposure
 
 
 def _claims_on_step(job: Job, method: Method) -> Iterator[Outcome]:
@@ -279,7 +326,7 @@ def _moved(job: Job, checker: Checker, point: Point, step_problem: Problem, step
     x = np.clip(point.x + d, problem.lb, problem.ub)
     x = np.where(d <= step_problem.lb, problem.lb, np.where(d >= step_problem.ub, problem.ub, x))
     after = Point.assessed(checker, x, step.y)
-    if after.is_acceptable and step.found.standing >= Standing.NEARBY:
+    if after.is_acceptable and step.solves_nearby:
         # The step's duals are free of the cancellation that those at x suffer.
         after.bound_duals = step.bound_duals
     elif not after.is_acceptable:
@@ -325,13 +372,15 @@ def _least_gain(point: Point, tol: float) -> float:
 
 def _is_worth_taking(job: Job, point: Point, step: Point, after: Point, gain: float) -> bool:
     """Tell whether to leave a point that is acceptable already."""
+    if after.misses_a_row and not point.misses_a_row:
+        return False
     if gain < 0 and isinstance(job.problem, QP) and not job.convexity.holds():
         return False  # another stationary point, and a worse one
     if after.found.exposure > _DRIFT * point.found.exposure:
         terms = gradient_terms(job.problem, point.x)
         if abs(gain) <= LEAST_SLOPE * (terms @ abs(after.x - point.x)):
             return False
-    if step.found.standing >= Standing.NEARBY and after.is_acceptable:
+    if step.solves_nearby and after.is_acceptable:
         return True
     return gain > _least_gain(point, job.tol) + EPSILON * step.found.exposure
 
