@@ -28,7 +28,9 @@ from blockpivot.solvers.deadline import watched_by
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.outcome import Outcome
-from blockpivot.solvers.refinement import Method, Point, refine
+from blockpivot.solvers.refinement.point import Point
+from blockpivot.solvers.refinement.rounds import refine
+from blockpivot.solvers.refinement.steps import Method
 
 LCP_SOLVED = "The complementarity conditions hold."
 QP_SOLVED = "The optimality conditions hold."

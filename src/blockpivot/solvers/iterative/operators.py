@@ -78,7 +78,7 @@ def _refined(
 ) -> tuple[Vector, str | None]:
     """Solve for the step from x until it is short, since terms that cancel can hide real costs.
 
-    This is `refinement.refine` without its accurate sums, which products alone do not allow.
+    This is `refinement.rounds.refine` without its accurate sums, which products alone do not allow.
     """
     for _ in range(_MOST_ROUNDS):
         w = box.gradient(x)

@@ -1,0 +1,1 @@
+"""Iterative refinement of a point whose value is in doubt."""

@@ -1,0 +1,103 @@
+"""Rays and conflicts that are too slight beside a point's terms for a method to have seen them."""
+
+import numpy as np
+
+from blockpivot.models.problems import QP, LeastSquares, Problem
+from blockpivot.models.status import Status
+from blockpivot.models.system import BoxSystem
+from blockpivot.models.tolerances import FIRMLY_HELD, ROUNDING
+from blockpivot.models.verification import (
+    accurate_sums,
+    gradient_terms,
+)
+from blockpivot.solvers.cleanup import clean_ray
+from blockpivot.solvers.convexity import has_all_pivots
+from blockpivot.solvers.job import Job
+from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.refinement.point import Point
+from blockpivot.solvers.refinement.steps import problem_around
+from blockpivot.solvers.reformulations import falling_flat_direction
+from blockpivot.solvers.simplex.method import Simplex, without_costs
+
+# A step that changes no value by more than this share is not worth testing as a ray.
+_MERE_POLISH = 1e-9
+# A limit this many times a row's miss away plays no part in a conflict of that size.
+_FAR_LIMIT = 1e4
+# Both LPs start from nothing. These cover a few hundred rows, and bound the cost beyond that.
+_RAY_PIVOTS, _CONFLICT_PIVOTS = 500, 2000
+
+
+def step_as_ray(problem: Problem, point: Point, step: Point) -> Outcome | None:
+    """A method can follow a ray until its slope is lost in the terms, and call that a solution."""
+    if isinstance(problem, LeastSquares) or (abs(step.x) <= _MERE_POLISH * abs(point.x)).all():
+        return None
+    ray = clean_ray(problem, step.x, point.x)
+    return None if ray is None else Outcome(Status.UNBOUNDED, point.x, ray)
+
+
+def is_sharp(point: Point, step: Point) -> bool:
+    """A step that is tiny, and exact to rounding, cannot have missed a ray."""
+    return bool(
+        step.is_acceptable
+        and step.found.residuals["dual"] <= ROUNDING
+        and (abs(step.x) <= _MERE_POLISH * abs(point.x).max(initial=0)).all()
+    )
+
+
+def hidden_ray(job: Job, point: Point) -> Outcome | None:
+    """Look for a ray by an LP, whose data hold neither the point's size nor that of its duals."""
+    problem = job.problem
+    if not isinstance(problem, QP) or not _may_be_flat(job, face := _face_at(problem, point)):
+        return None
+    budget = job.budget.inner(_RAY_PIVOTS)
+    ray = falling_flat_direction(face, job.tol, budget)
+    job.budget.follow(budget)
+    if ray is None:
+        return None
+    cleaned = clean_ray(problem, ray, point.x)
+    return Outcome(Status.UNBOUNDED, point.x, ray if cleaned is None else cleaned)
+
+
+def _may_be_flat(job: Job, face: QP) -> bool:
+    """One factorization shows that there is no ray, if P is definite where the face is open."""
+    unlimited = np.isinf(face.lb) | np.isinf(face.ub)
+    if not unlimited.any():
+        return False
+    block = job.factors.block if job.factors else None
+    if block is None:
+        P = in_best_storage(face.P)
+        block = free_block(BoxSystem(P, face.q, face.lb, face.ub), True)
+    return not has_all_pivots(block, unlimited)
+
+
+def _face_at(problem: QP, point: Point) -> QP:
+    """Return the directions that keep the priced limits active, with the reduced gradient as costs.
+
+    However large the duals are, they then take no part in a direction's slope.
+    """
+    reduced = accurate_sums(problem, point.x, point.y)[: len(point.x)]
+    terms = gradient_terms(problem, point.x) + abs(point.y) @ abs(problem.A)
+    held, priced = abs(point.bound_duals) > FIRMLY_HELD * terms, point.y != 0
+    lb, ub = (
+        np.where(held | (problem.lb == problem.ub), 0.0, each) for each in (problem.lb, problem.ub)
+    )
+    row_lb, row_ub = (np.where(priced, 0.0, each) for each in (problem.row_lb, problem.row_ub))
+    return QP._of_checked(problem.P, reduced, problem.A, row_lb, row_ub, lb, ub)
+
+
+def rows_conflict(job: Job, point: Point) -> bool:
+    """Tell whether no point nearby meets the rows either, so that the data are at fault."""
+    around = problem_around(job.problem, point)
+    assert isinstance(around, QP)
+    miss = max(around.row_lb.max(), -around.row_ub.min())
+    if not miss > 0:
+        return False
+    # Magnified, the miss cannot pass for rounding. Leaving out far limits spoils no proof.
+    limits = (each / miss for each in (around.row_lb, around.row_ub, around.lb, around.ub))
+    near = (np.where(abs(each) > _FAR_LIMIT, np.copysign(np.inf, each), each) for each in limits)
+    magnified = without_costs(QP._of_checked(around.P, around.q, around.A, *near))
+    budget = job.budget.inner(_CONFLICT_PIVOTS + len(point.y))
+    claim = next(Simplex(magnified, job.tol).claims(budget))
+    job.budget.follow(budget)
+    return claim.ray is not None
