@@ -27,6 +27,7 @@ from blockpivot.models.verification import (
     Checker,
     gradient_terms,
 )
+from blockpivot.solvers.auto import auto_claims
 from blockpivot.solvers.budget import Budget
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.outcome import Outcome
@@ -77,10 +78,12 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
         step_problem = problem_around(job.problem, point)
         budget = job.budget.inner(_iterations_for(point, job.budget))
         start = np.zeros(len(point.x))
-        step = best_step(
-            replace(job, problem=step_problem, budget=budget, start=start, row_duals=point.y),
-            method,
-        )
+        step_job = replace(job, problem=step_problem, budget=budget, start=start, row_duals=point.y)
+        step = best_step(step_job, method)
+        # `auto` may confirm the point of a named method, but not do that method's work.
+        only_confirms = step is None and point.is_acceptable and method is not auto_claims
+        if only_confirms:
+            step = best_step(step_job, auto_claims)
         job.budget.follow(budget)
         if step is None:
             if job.budget.stopped or not _can_stand_alone(point, job.tol):
@@ -111,7 +114,7 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
                 return _concluded(job, point, step)
         elif not (step.solves_nearby or gain > 0):
             break
-        if not _charge(job.budget, budget.iterations):
+        if only_confirms or not _charge(job.budget, budget.iterations):
             break
         job.budget.log(f"{job.budget.iterations:6d}  refinement   {gain:8.1e} gained")
         stalled = is_last and after.found.standing <= point.found.standing
