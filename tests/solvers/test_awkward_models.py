@@ -25,6 +25,9 @@ def test_no_answer_is_false_and_hardly_any_undecided(name):
         ("nearly dependent", 864, "a slight miss buys a lower value"),
         ("nearly dependent", 1624, "a step misses the row that the point met"),
         ("infeasible", 2486, "a ray starts from a nearly feasible point"),
+        ("unbounded", 425, "huge duals hide the slope of a variable near zero"),
+        ("unbounded", 734, "the ray is found from a point that misses a row"),
+        ("unbounded", 2428, "the ray is faint, and off in its last bit"),
     ],
 )
 def test_rare_traps_give_no_false_status(name, seed, trap):

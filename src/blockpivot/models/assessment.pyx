@@ -35,7 +35,7 @@ cdef double FAINT = tolerances.FAINT
 # The stake, and the reach of a variable without a bound, are estimates. A point is therefore
 # settled, and spared the refinement that would test them, only if no residual is above the first
 # of these shares of its own terms, or above the second of an average variable's terms,
-cdef double NEAR_ROUNDING = 1e-12
+cdef double NEAR_ROUNDING = 1e-13
 cdef double TYPICAL_ROUNDING = 4 * ROUNDING
 # and its exposure is at most this many times the stake for each variable. Ordinary models stay far
 # below that, although the terms of a mesh cancel by about its number of points.
@@ -56,7 +56,7 @@ cdef struct Tally:
     double doubt, exposure, row_exposure
     double heaviest  # the largest residual above rounding, weighted as in the exposure
     bint loose_row, swamped_row
-    double typical_value
+    double typical_value, mean_value
     Typical stakes
 
 
@@ -127,10 +127,12 @@ def assess_rows(RowSystem system, point, duals, double tol, sums=None):
 
 cdef Tally _empty_tally(int n, const double* x) noexcept nogil:
     cdef Typical values = Typical(0, 0)
+    cdef double total = 0
     cdef int j
     for j in range(n):
         _include(&values, fabs(x[j]))
-    return Tally(0, 0, 0, 0, 0, False, False, _mean(values), Typical(0, 0))
+        total += fabs(x[j])
+    return Tally(0, 0, 0, 0, 0, False, False, _mean(values), total / max(n, 1), Typical(0, 0))
 
 
 cdef void _weigh_variables(
@@ -153,7 +155,7 @@ cdef void _weigh_variables(
         if excess > tally.worst * (terms[j] + underflow()):
             tally.worst = excess / (terms[j] + underflow())
         if excess > ROUNDING * (terms[j] + underflow()):
-            tally.heaviest = max(tally.heaviest, excess * extent)
+            tally.heaviest = max(tally.heaviest, excess * max(extent, tally.mean_value))
             room = x[j] - lower[j] if reduced[j] > 0 else upper[j] - x[j]
             tally.doubt += excess * (room if room < INFINITY else extent or INFINITY)
         if fabs(gradient[j]) > excess + ROUNDING * terms[j]:

@@ -144,30 +144,34 @@ def proves_infeasible(problem: LCP | QP, y: Vector, least_slope: float = LEAST_S
 
 
 def proves_unbounded(
-    problem: QP,
-    ray: Vector,
-    origin: Vector | None = None,
-    tol: float = 1e-9,
-    least_slope: float = LEAST_SLOPE,
+    problem: QP, ray: Vector, origin: Vector | None = None, tol: float = 1e-9
 ) -> bool:
     """Tell whether the objective falls without limit along a ray from a feasible point.
 
     The ray starts at `origin`, by default the point of the box nearest zero.
     """
+    if not falls_along(problem, ray, origin):
+        return False
+    start = np.clip(0.0 if origin is None else origin, problem.lb, problem.ub)
+    allowed = min(tol, CERTIFICATE_TOLERANCE)
+    return not has_rows(problem) or RowSystem(problem).infeasibility(start) <= allowed
+
+
+def falls_along(
+    problem: QP, ray: Vector, origin: Vector | None, least_slope: float = LEAST_SLOPE
+) -> bool:
+    """Tell whether a ray heads for no limit, and the objective falls along it without end."""
     nearest = np.clip(0.0, problem.lb, problem.ub)
     start = nearest if origin is None else np.clip(origin, problem.lb, problem.ub)
     if not recedes(ray, problem.lb, problem.ub):
         return False
     flaw = 0.0
     if len(problem.row_lb):
-        conditions = RowSystem(problem)
         drift, terms = product_with_terms(problem.A, ray)
         forgiven = abs(drift) <= CERTIFICATE_TOLERANCE * terms
         flaw = worst_ratio(drift[forgiven], terms[forgiven])
         drift[forgiven] = 0
-        if conditions.infeasibility(start) > min(tol, CERTIFICATE_TOLERANCE) or not recedes(
-            drift, problem.row_lb, problem.row_ub
-        ):
+        if not recedes(drift, problem.row_lb, problem.row_ub):
             return False
 
     image, image_terms = product_with_terms(problem.P, ray)

@@ -15,7 +15,9 @@ from blockpivot.models.rows import CLEAR_MARGIN, proves_rows_infeasible, rows_ne
 from blockpivot.models.status import Status
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.models.verification import (
+    LEAST_SLOPE,
     Checker,
+    falls_along,
     has_rows,
     objective_at,
     proves_infeasible,
@@ -48,6 +50,7 @@ _NEARLY_DEPENDENT = (
 )
 # Duals are looked at for that only if their terms are this many times the stake, which is rare.
 _LARGE_DUALS = 1e5
+_RAY_BITS = 40
 _NAMED_ROWS = 8
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 _MESSAGES = {
@@ -160,7 +163,9 @@ class _Referee:
                 return result
             if self._narrow_conflict and not refined.solved:
                 return self._narrow_conflict
-            if _is_faint_ray(self._job, certificate):
+            if _is_ray(self._job, certificate, LEAST_SLOPE):
+                refined.solved = False  # only its origin is at fault, and another claim may do
+            elif _is_ray(self._job, certificate, ROUNDING):
                 return _with_point(self._job, Status.INACCURATE, _FAINT_RAY, claim.method, point)
         if refined.solved:
             return self._solved(refined.point, claim)
@@ -228,16 +233,19 @@ def _proved(job: Job, claim: Outcome) -> Result | None:
     return result
 
 
-def _is_faint_ray(job: Job, claim: Outcome) -> bool:
-    """Tell whether a ray that proves nothing still falls by more than storing the data explains."""
-    problem, ray = job.problem, claim.ray
-    assert ray is not None
+def _is_ray(job: Job, claim: Outcome, least_slope: float) -> bool:
+    """Tell whether a direction falls by this share of its terms, wherever it may start."""
+    problem = job.problem
+    assert claim.ray is not None
+    # Most rays are made of simple numbers, and are exact once their last bits are rounded away.
+    mantissas, exponents = np.frexp(claim.ray)
+    rays = claim.ray, np.ldexp(np.round(np.ldexp(mantissas, _RAY_BITS)), exponents - _RAY_BITS)
     if isinstance(problem, LCP):
-        return proves_infeasible(problem, ray, ROUNDING)
+        return any(proves_infeasible(problem, ray, least_slope) for ray in rays)
     return (
         isinstance(problem, QP)
         and (claim.status == Status.UNBOUNDED or not has_rows(problem))
-        and proves_unbounded(problem, ray, claim.x, job.tol, ROUNDING)
+        and any(falls_along(problem, ray, claim.x, least_slope) for ray in rays)
     )
 
 
