@@ -32,8 +32,10 @@ def step_as_ray(problem: Problem, point: Point, step: Point) -> Outcome | None:
     """A method can follow a ray until its slope is lost in the terms, and call that a solution."""
     if isinstance(problem, LeastSquares) or (abs(step.x) <= _MERE_POLISH * abs(point.x)).all():
         return None
-    ray = clean_ray(problem, step.x, point.x)
-    return None if ray is None else Outcome(Status.UNBOUNDED, point.x, ray)
+    for direction in (step.x, -step.x):  # the step may go on along the ray, or come back
+        if (ray := clean_ray(problem, direction, point.x)) is not None:
+            return Outcome(Status.UNBOUNDED, point.x, ray)
+    return None
 
 
 def is_sharp(point: Point, step: Point) -> bool:

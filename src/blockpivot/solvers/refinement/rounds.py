@@ -60,6 +60,8 @@ _STORAGE_GAIN = 1e3 * EPSILON**2
 # Rounding in the data can tilt a flat direction. A step along one is not worth this much more
 # exposure, which would cost the answer as many digits.
 _DRIFT = 100
+# The gap's rounding grows with the distance from the data; this is some thousand times their size.
+_GAP_AT_REST = 1e-12
 
 
 @dataclass(slots=True)
@@ -103,7 +105,9 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
             or (is_flat and was_flat)
         )
         was_flat = is_flat
-        if point.is_acceptable:
+        # A point far out along a flat direction is acceptable only because its terms are huge.
+        comes_back = not is_last and _DRIFT * after.found.exposure < point.found.exposure
+        if point.is_acceptable and not comes_back:
             if is_last:
                 wanders = is_flat and not _is_short(point, step)
                 stays = (
@@ -112,7 +116,7 @@ def refine(job: Job, method: Method, checker: Checker, point: Point) -> Refined:
                 return _concluded(job, point if stays else after, step)
             if not _is_worth_taking(job, point, step, after, gain):
                 return _concluded(job, point, step)
-        elif not (step.solves_nearby or gain > 0):
+        elif not (comes_back or step.solves_nearby or gain > 0):
             break
         if only_confirms or not _charge(job.budget, budget.iterations):
             break
@@ -135,9 +139,14 @@ def _iterations_for(point: Point, budget: Budget) -> int:
 
 
 def _can_stand_alone(point: Point, tol: float) -> bool:
-    """Without a step to confirm it, a point must not have rounding that rivals its stake."""
+    """Without a step to confirm it, a point must not have rounding that rivals its stake.
+
+    Where there is no stake, the gap shows whether the point has drifted away from the data.
+    """
     found = point.found
-    return point.is_acceptable and not 0 < sqrt(tol) * found.stake < EPSILON * found.exposure
+    if not found.stake:
+        return point.is_acceptable and found.residuals["gap"] <= _GAP_AT_REST
+    return point.is_acceptable and EPSILON * found.exposure <= sqrt(tol) * found.stake
 
 
 def _concluded(job: Job, point: Point, step: Point | None) -> Refined:
