@@ -43,7 +43,7 @@ cdef double ORDINARY_EXPOSURE = 1e3
 # Nor may the rounding of that exposure exceed this many times `tol` of the stake. Rounding errors
 # have random signs and act only where costs nearly tie, so they cost far less than their sum.
 cdef double HARMLESS_ROUNDING = 100
-# A limit below this share of its row's terms keeps half its digits at most, as beside a bound of 1e15.
+# A limit below this share of its row's terms has lost half its digits, as beside a bound of 1e15.
 cdef double SWAMPED = 1e-8
 
 

@@ -30,6 +30,7 @@ from blockpivot.solvers.deadline import watched_by
 from blockpivot.solvers.job import Job
 from blockpivot.solvers.linalg.backends import Factors
 from blockpivot.solvers.outcome import Outcome
+from blockpivot.solvers.refinement.certificates import is_tilted_by_error
 from blockpivot.solvers.refinement.point import Point
 from blockpivot.solvers.refinement.rounds import refine
 from blockpivot.solvers.refinement.steps import Method
@@ -157,7 +158,10 @@ class _Referee:
         if self._refine_by is None:
             return self._solved(point, claim) if point.found.standing > Standing.REFUSED else None
         refined = refine(self._job, self._refine_by, self._checker, point)
-        if refined.certificate:
+        problem = self._job.problem
+        if refined.certificate and not is_tilted_by_error(
+            problem, refined.point, refined.certificate
+        ):
             certificate = replace(refined.certificate, method=claim.method)
             if result := self._by_certificate(certificate):
                 return result

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blockpivot.models.problems import QP, LeastSquares, Problem
+from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.status import Status
 from blockpivot.models.system import BoxSystem
 from blockpivot.models.tolerances import FIRMLY_HELD, ROUNDING
@@ -22,6 +22,8 @@ from blockpivot.solvers.simplex.method import Simplex, without_costs
 
 # A step that changes no value by more than this share is not worth testing as a ray.
 _MERE_POLISH = 1e-9
+# A null direction of an ill-conditioned matrix is off by up to this share of its largest entry.
+_RAY_ERROR = 1e-7
 # A limit this many times a row's miss away plays no part in a conflict of that size.
 _FAR_LIMIT = 1e4
 # Both LPs start from nothing. These cover a few hundred rows, and bound the cost beyond that.
@@ -34,8 +36,27 @@ def step_as_ray(problem: Problem, point: Point, step: Point) -> Outcome | None:
         return None
     for direction in (step.x, -step.x):  # the step may go on along the ray, or come back
         if (ray := clean_ray(problem, direction, point.x)) is not None:
-            return Outcome(Status.UNBOUNDED, point.x, ray)
+            claim = Outcome(Status.UNBOUNDED, point.x, ray)
+            return None if is_tilted_by_error(problem, point, claim) else claim
     return None
+
+
+def is_tilted_by_error(problem: Problem, point: Point, claim: Outcome) -> bool:
+    """Tell whether a ray owes its slope to its own error, as a rigid motion that no load drives.
+
+    The error of a computed null direction meets the loads, and is then all of the slope's terms.
+    The forces at a solution cancel that slope, as they cannot cancel a true one.
+    """
+    is_farkas = has_rows(problem) and claim.status != Status.UNBOUNDED
+    if is_farkas or isinstance(problem, LeastSquares):
+        return False
+    assert claim.ray is not None
+    matrix = problem.M if isinstance(problem, LCP) else problem.P
+    rest, image = np.clip(0.0, problem.lb, problem.ub), claim.ray @ matrix
+    loads = problem.q + matrix @ rest
+    cancelled = 2 * abs(image) @ abs(point.x - rest)
+    by_error = _RAY_ERROR * abs(loads).sum() * abs(claim.ray).max()
+    return bool(abs(loads @ claim.ray) <= min(cancelled, by_error))
 
 
 def is_sharp(point: Point, step: Point) -> bool:
