@@ -9,6 +9,7 @@ from blockpivot.models.tolerances import FIRMLY_HELD, ROUNDING
 from blockpivot.models.verification import (
     accurate_sums,
     gradient_terms,
+    has_rows,
 )
 from blockpivot.solvers.cleanup import clean_ray
 from blockpivot.solvers.convexity import has_all_pivots
