@@ -29,6 +29,7 @@ def test_no_answer_is_false_and_hardly_any_undecided(name):
         ("unbounded", 734, "the ray is found from a point that misses a row"),
         ("unbounded", 2428, "the ray is faint, and off in its last bit"),
         ("LCP infeasible", 31, "pivots end far along the ray, and the step comes back"),
+        ("LCP infeasible", 69, "a true slope is cancelled by the rounding of a far point"),
     ],
 )
 def test_rare_traps_give_no_false_status(name, seed, trap):

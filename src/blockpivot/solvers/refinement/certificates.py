@@ -55,9 +55,9 @@ def is_tilted_by_error(problem: Problem, point: Point, claim: Outcome) -> bool:
     matrix = problem.M if isinstance(problem, LCP) else problem.P
     rest, image = np.clip(0.0, problem.lb, problem.ub), claim.ray @ matrix
     loads = problem.q + matrix @ rest
-    cancelled = 2 * abs(image) @ abs(point.x - rest)
+    is_cancelled = abs(loads @ claim.ray) <= 2 * abs(image) @ abs(point.x - rest)
     by_error = _RAY_ERROR * abs(loads).sum() * abs(claim.ray).max()
-    return bool(abs(loads @ claim.ray) <= min(cancelled, by_error))
+    return bool(is_cancelled and abs(loads) @ abs(claim.ray) <= by_error)
 
 
 def is_sharp(point: Point, step: Point) -> bool:
