@@ -227,6 +227,19 @@ cdef class BarrierMethod(Arena):
                 ending, most = self._iterate(budget), most - 1
         return BarrierEnding(ending)
 
+    def tighten(self, int first, double share):
+        """Shrink the positive upper limits of the rows from `first` on, to this share.
+
+        Each slack keeps at least that share of its distance, so it stays central as mu falls too.
+        """
+        cdef int i
+        cdef double* v = self.now.v
+        for i in range(self.n + first, self.n + self.m):
+            self.upper[i] *= share
+            v[i] = min(v[i], share * v[i])
+        self.equations.differentiate(self._inside(v))
+        self._begin(self.mu)
+
     cdef int _iterate(self, Budget budget) except -1 nogil:
         # A-2. Check for convergence.
         if self.error <= self.goal:
