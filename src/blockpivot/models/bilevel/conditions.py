@@ -9,7 +9,7 @@ sign * (g'z - limit) >= 0, with a multiplier m. Since it is convex, it is optima
 The objective and each g are first divided by their largest entries, so that m is about 1.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,6 +97,7 @@ class Conditions:
         self.parts = parts
         self.first_multipliers = n + np.cumsum([0, *(len(part.sign) for part in parts)])
         size, first_rows = self.first_multipliers[-1], np.cumsum([len(p.row_lb) for p in levels])
+        self._first_rows = first_rows
 
         A = sp.vstack([sp.csr_array(p.A) for p in levels] + [part.equations for part in parts])
         weights = sp.block_diag(
@@ -128,22 +129,19 @@ class Conditions:
             limit.append(np.column_stack([part.limit, np.zeros(count)])[part.paired])
         return Pairs(np.vstack(index), np.vstack(sign), np.vstack(limit))
 
-    def duality_gaps(self) -> Iterator[tuple[Matrix, Vector, Indices]]:
-        """Yield P and q of each follower's duality gap, and that follower's variables.
+    def partners(self) -> Matrix:
+        """Mark, in the shape of the rows, the products that make up the followers' duality gaps.
 
-        A gap is zero at every feasible point, so any multiple can be added to the objective. A
-        follower whose rows hold other variables than its own is left out, since its gap would bring
-        in their products with its multipliers.
+        Each stationarity equation goes with its variable, and each equality with its multiplier.
         """
-        size = self.first_multipliers[-1]
-        for part, first in zip(self.parts, self.first_multipliers, strict=False):
-            p, own = part.follower.problem, part.follower.variables
-            rows = sp.csr_array(p.A)[part.limited[part.limited >= self.n] - self.n]
-            if rows.count_nonzero() != rows[:, own].count_nonzero():
-                continue
-            half = sp.csr_array(sp.eye_array(self.n, format="csc")[:, own] @ part.equations)
-            half.resize(size, size)
-            q = np.zeros(size)
-            q[own] = part.constant
-            q[first : first + len(part.sign)] = -part.sign * part.limit * abs(part.unit) / part.size
-            yield half + half.T, q, own
+        rows, columns, first_equation = [], [], self._first_rows[-1]
+        for part, first, row in zip(
+            self.parts, self.first_multipliers, self._first_rows, strict=False
+        ):
+            own = part.follower.variables
+            free = np.flatnonzero(~part.paired & (part.limited >= self.n))
+            rows += [first_equation + np.arange(len(own)), row + part.limited[free] - self.n]
+            columns += [own, first + free]
+            first_equation += len(own)
+        places = tuple(np.concatenate([np.empty(0, int), *each]) for each in (rows, columns))
+        return sp.csr_array((np.ones(len(places[0])), places), self.mpcc.program.A.shape)

@@ -1,27 +1,22 @@
 """Reduce a bilevel program to a QP with pairs, and bring the answer back to its levels."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.bilevel.conditions import Conditions
-from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.bilevel.problems import Bilevel, Follower
 from blockpivot.models.bilevel.result import BilevelResult, Response
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
 from blockpivot.models.verification.checker import objective_at
 from blockpivot.solvers.bilevel.followers import is_best_response
+from blockpivot.solvers.bilevel.rewriting.objective import convex_form
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.convexity import is_convex
 from blockpivot.solvers.core.stopping import check_deadline
-
-# An entry of P that a duality gap reduces to this share of itself has cancelled. What is left is
-# the round-off of a few products and a sum, and would make a convex objective look indefinite.
-_CANCELLED = 1e-13
 
 Check = Callable[[BilevelResult], bool]
 
@@ -41,16 +36,25 @@ def require_convex(follower: Follower) -> None:
 
 
 class SingleLevel:
-    """`mpcc` is the leader's problem as a minimisation, subject to the followers' conditions."""
+    """`mpcc` is the leader's problem as a minimisation, subject to the followers' conditions.
+
+    Its objective is convex if it can be made so, and then lacks a `constant`.
+    """
 
     def __init__(self, problem: Bilevel) -> None:
         self.problem = problem
         self.sense = -1.0 if problem.maximize else 1.0
         self._conditions = Conditions(problem, check_deadline)
-        self.mpcc = _convex_if_possible(self._conditions)
+        self.mpcc, self.constant, self._rewritten = self._conditions.mpcc, 0.0, None
+        if not is_convex(self.mpcc.program):
+            self._rewritten = convex_form(self.mpcc, self._conditions.partners())
+        if self._rewritten:
+            self.mpcc, self.constant = self._rewritten.mpcc, self._rewritten.constant
 
     def restore(self, result: BilevelResult) -> None:
         """Turn a result on `mpcc` into each level's values and duals, in that level's own sense."""
+        if self._rewritten:
+            self._rewritten.restore(result)
         result.bound = self.sense * result.bound
         if result.x is None:
             return
@@ -109,26 +113,3 @@ def _verify(on_piece: Check, result: BilevelResult) -> bool:
         and is_best_response(each, result.x, response.row_duals, result._tol, Budget())
         for each, response in zip(result._problem.followers, result.followers, strict=True)
     )
-
-
-def _convex_if_possible(conditions: Conditions) -> MPCC:
-    """Cancel the leader's products of its own and a follower's variables, if that makes it convex.
-
-    A leader's revenue from tolls is its follower's cost, which strong duality makes linear or
-    concave. So add to the objective the multiple of each follower's duality gap, which is zero at
-    every feasible point, that cancels those products best in the least-squares sense.
-    """
-    problem = conditions.mpcc
-    if is_convex(p := problem.program):
-        return problem
-    P, q = sp.csr_array(p.P), p.q
-    for gap_P, gap_q, own in conditions.duality_gaps():
-        check_deadline()
-        others = np.setdiff1d(np.arange(len(q)), own)
-        cross = gap_P[own][:, others]
-        if squared_norm := (cross * cross).sum():
-            multiple = -(P[own][:, others] * cross).sum() / squared_norm
-            total = P + multiple * gap_P
-            P, q = total * (abs(total) > _CANCELLED * abs(P)), q + multiple * gap_q
-    tried = QP(P, q, A=p.A, row_lb=p.row_lb, row_ub=p.row_ub, lb=p.lb, ub=p.ub)
-    return replace(problem, program=tried) if is_convex(tried) else problem

@@ -10,6 +10,7 @@ from blockpivot.models.bilevel.problems import Bilevel
 from blockpivot.models.bilevel.result import BilevelResult
 from blockpivot.models.nonlinear.problems import NLP
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext
+from blockpivot.solvers.bilevel.rewriting.objective import convex_form
 from blockpivot.solvers.bilevel.single_level import SingleLevel, require_convex
 from blockpivot.solvers.bilevel.verifier import PairsVerifier, stopped_in_setup
 from blockpivot.solvers.core.acceptance import accept_first_verified
@@ -43,6 +44,7 @@ def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -
     if levels is None:
         return stopped_in_setup(problem, settings, budget)
     mpcc, sense = levels.mpcc, levels.sense
+    constant += sense * levels.constant
     context = PairsContext(
         mpcc, settings, budget, Convexity(mpcc.program), lambda value: sense * value + constant
     )
@@ -54,8 +56,18 @@ def solve_qp_with_pairs(
     problem: MPCC, settings: Settings, shown: Callable[[float], float] = float
 ) -> BilevelResult:
     """Minimise a QP with pairs. `shown` turns a value into the user's objective, for the log."""
-    convexity = Convexity(problem.program)
-    return _run(PairsContext(problem, settings, settings.budget(), convexity, shown))
+    budget, convexity, rewritten = settings.budget(), Convexity(problem.program), None
+    with until_over(budget):
+        rewritten = None if convexity.holds() else convex_form(problem)
+    if rewritten is None:
+        return _run(PairsContext(problem, settings, budget, convexity, shown))
+    mpcc, constant = rewritten.mpcc, rewritten.constant
+    convexity = Convexity(mpcc.program, True)
+    result = _run(
+        PairsContext(mpcc, settings, budget, convexity, lambda value: shown(value + constant))
+    )
+    rewritten.restore(result)
+    return result
 
 
 def solve_nlp_with_pairs(problem: NLP, pairs: Pairs, settings: Settings) -> BilevelResult:
