@@ -108,3 +108,28 @@ def test_an_inaccurate_answer_is_optimal_at_neither_level(monkeypatch):
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve()
     assert problem.status == follower.status == cp.OPTIMAL_INACCURATE
+
+
+@pytest.mark.parametrize("equality", [False, True])
+def test_the_leader_uses_a_followers_duals(equality):
+    """A subsidy lowers the price of each of four goods, and the prices may not exceed 3."""
+    y, subsidy = cp.Variable((2, 2), nonneg=True), cp.Parameter((2, 2))
+    needs = np.array([[1.0, 2], [4, 6]])
+    demand = -y == -needs if equality else y >= needs
+    follower = cp.Problem(
+        cp.Minimize(cp.sum_squares(y) / 2 - cp.sum(cp.multiply(subsidy, y))), [y <= 9, demand]
+    )
+    paid, price = cp.Variable((2, 2), nonneg=True), cp.Variable((2, 2))
+    parts = {"follower": follower, "sets": {subsidy: paid}}
+    problem = BilevelProblem(
+        cp.Minimize(cp.sum(paid)), [price <= 3], **parts, duals={price: demand}
+    )
+    assert problem.solve() == approx(4) and price.value == approx(np.minimum(needs, 3))
+    assert price.value == approx(demand.dual_value)
+    for duals, words in [
+        ({y: demand}, "not a Variable of the leader"),
+        ({price: y >= 0}, "not a constraint of the follower"),
+        ({cp.Variable(): demand}, "must have the shape"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            BilevelProblem(cp.Minimize(cp.sum(paid)), **parts, duals=duals)

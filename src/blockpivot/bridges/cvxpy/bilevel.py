@@ -32,11 +32,14 @@ class BilevelProblem:
 
     `sets` maps Parameters of the follower to affine expressions in the leader's variables. They
     may enter the follower's linear costs and the constants of its constraints. The leader's
-    objective and constraints may use the follower's variables.
+    objective and constraints may use the follower's variables. `duals` maps Variables of the leader
+    to constraints of the follower: each then equals that constraint's `dual_value`.
 
     After `solve`, the variables, the Parameters and the duals of both levels have values, and this
     object has `status`, `value`, `bound` and `message`.
     """
+
+    _duals: tuple[tuple[Any, Any], ...] = ()
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class BilevelProblem:
         *,
         follower: Any,
         sets: Mapping[Any, Any],
+        duals: Mapping[Any, Any] | None = None,
     ) -> None:
         if not isinstance(follower, cp.Problem):
             raise TypeError(f"follower must be a cvxpy Problem, not {type(follower).__name__}")
@@ -55,7 +59,9 @@ class BilevelProblem:
         self.value: float | None = None
         self.bound: float | None = None
         self.message = ""
+        self._duals = tuple((duals or {}).items())
         self._require_valid_sets()
+        self._require_valid_duals()
         require_no_callbacks(follower, "what the leader sets")
         if not follower.is_dcp(dpp=True):
             raise ValueError(
@@ -80,6 +86,16 @@ class BilevelProblem:
                     f"the leader uses {parameter.name()}; use the expression that sets it"
                 )
 
+    def _require_valid_duals(self) -> None:
+        own = {each.id for each in self.follower.variables()}
+        for variable, constraint in self._duals:
+            if not isinstance(variable, cp.Variable) or variable.id in own:
+                raise ValueError(f"{variable} in duals is not a Variable of the leader")
+            if not any(constraint is each for each in self.follower.constraints):
+                raise ValueError(f"{constraint} in duals is not a constraint of the follower")
+            if variable.shape != constraint.shape:
+                raise ValueError(f"{variable.name()} must have the shape of its constraint")
+
     def solve(self, **options: Any) -> float | None:
         """Return the leader's optimal value. The options are those of `blockpivot.solve`."""
         settings = read_options(options)
@@ -90,8 +106,15 @@ class BilevelProblem:
         # Among the leader's variables, one stands in for each Parameter that it sets.
         stand_ins = {p: cp.Variable(p.shape, name=p.name(), **p.attributes) for p in self._sets}
         links = [stand_ins[p] == expression for p, expression in self._sets.items()]
+        # And one for the shadow prices of each constraint whose dual it uses.
+        lower, prices = _Follower(self.follower, list(self._sets)), []
+        for variable, constraint in self._duals:
+            rows, signs = lower.rows_of(constraint)
+            prices.append((cp.Variable(len(rows)), rows))
+            links.append(cp.multiply(signs, prices[-1][0]) == cp.vec(variable, order="F"))
         whole = cp.Problem(self._leader.objective, self._leader.constraints + links)
-        upper, lower = _Compiled(whole), _Follower(self.follower, list(self._sets))
+        upper = _Compiled(whole)
+        duals = {j: i for v, rows in prices for j, i in zip(upper.columns(v), rows, strict=True)}
 
         n = len(upper.program.q)
         sense = -1 if isinstance(whole.objective, cp.Maximize) else 1
@@ -99,7 +122,7 @@ class BilevelProblem:
         chosen = sp.eye_array(n, format="csr")[set_columns]
         seen = {v.id for v in whole.variables() if v.size}
         shared = [v for v in self.follower.variables() if v.id in seen]
-        problem = _joined(upper, lower, chosen, shared)
+        problem = _joined(upper, lower, chosen, shared, duals)
         result = solve_bilevel(problem, settings, upper.offset)
 
         status = STATUSES.get(result.status)
@@ -169,12 +192,21 @@ class _Compiled:
 
     def load(self, status: str, x: Vector, row_duals: Vector | None) -> None:
         """Give the user's variables and constraints their values and duals."""
+        self._problem.unpack(self._solution(status, x, row_duals))
+
+    def rows_of(self, constraint: Any) -> tuple[np.ndarray, Vector]:
+        """Return a constraint's rows, and the signs that turn their shadow prices into its dual."""
+        numbers, x = 1.0 + np.arange(len(self.program.row_lb)), np.zeros(len(self.program.q))
+        signed = np.ravel(self._solution(cp.OPTIMAL, x, numbers).dual_vars[constraint.id], "F")
+        return abs(signed).astype(int) - 1, np.sign(signed)
+
+    def _solution(self, status: str, x: Vector, row_duals: Vector | None) -> Any:
         rows = len(self.program.row_lb)
         duals = {} if row_duals is None else constraint_duals(row_duals[:rows], self.compiled)
         found = Solution(
             status, value_at(self.program, x) + self.offset, {self.compiled.x.id: x}, duals, {}
         )
-        self._problem.unpack(self._chain.invert(found, self._inverse))
+        return self._chain.invert(found, self._inverse)
 
 
 class _Follower(_Compiled):
@@ -210,7 +242,9 @@ class _Follower(_Compiled):
         return with_parts(self.program, **vectors), offset
 
 
-def _joined(upper: _Compiled, lower: _Follower, chosen: Matrix, shared: list[Any]) -> Bilevel:
+def _joined(
+    upper: _Compiled, lower: _Follower, chosen: Matrix, shared: list[Any], duals: dict[int, int]
+) -> Bilevel:
     """Return both levels over the leader's compiled columns x, followed by the follower's y.
 
     `chosen @ x` are the Parameters that the leader sets. Each of the `shared` variables was
@@ -241,4 +275,4 @@ def _joined(upper: _Compiled, lower: _Follower, chosen: Matrix, shared: list[Any
         lb=np.append([-inf] * n, bottom.lb),
         ub=np.append([inf] * n, bottom.ub),
     )
-    return Bilevel(leader, Follower(follower, n + np.arange(m)))
+    return Bilevel(leader, Follower(follower, n + np.arange(m), duals=duals))

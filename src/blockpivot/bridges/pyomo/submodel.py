@@ -3,6 +3,7 @@
 from typing import Any
 
 from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.var import Var
 
 
@@ -14,6 +15,8 @@ class SubModel(ScalarBlock):
     Constraints for the leader's.
     """
 
+    _duals: tuple[tuple[Any, Any], ...] = ()  # each Constraint of `dual_of`, with its Var
+
     def __init__(self, *arguments: Any, fixed: Any = (), **keywords: Any) -> None:
         listed = (
             list(fixed) if isinstance(fixed, list | tuple) else [] if fixed is None else [fixed]
@@ -23,6 +26,34 @@ class SubModel(ScalarBlock):
                 raise TypeError(f"fixed must hold Pyomo variables, not {type(each).__name__}")
         super().__init__(*arguments, ctype=SubModel, **keywords)
         self._leaders = listed
+
+    def dual_of(self, constraint: Any) -> Any:
+        """Return a Var that equals the shadow price of one of this follower's Constraints.
+
+        It is indexed like the Constraint, and has the sign of the `dual` Suffix. The leader may use
+        it like any other: ``m.price = m.market.dual_of(m.market.balance)``.
+        """
+        if getattr(constraint, "ctype", None) is not Constraint:
+            raise TypeError(f"dual_of takes a Constraint, not {type(constraint).__name__}")
+        if not constraint.parent_component().is_constructed():
+            raise ValueError(f"'{constraint.name}' is abstract; call dual_of on the instance")
+        keys = list(constraint.keys()) if constraint.is_indexed() else [None]
+        for known, dual in self._duals:
+            if known is constraint and list(dual.keys()) == keys:
+                return dual
+        indices = [keys] if constraint.is_indexed() else []
+        dual = Var(*indices, name=f"dual_of({constraint.name})")
+        dual.construct()
+        self._duals += ((constraint, dual),)
+        return dual
+
+    def dual_variables(self) -> list[tuple[Any, Any]]:
+        """Pair each entry of the Vars of `dual_of` with its Constraint; None if that is gone."""
+        entries = []
+        for known, dual in self._duals:
+            present = dict(known.items()) if known.is_indexed() else {None: known}
+            entries += [(variable, present.get(key)) for key, variable in dual.items()]
+        return entries
 
     def given_variables(self) -> list[Any]:
         return [

@@ -82,7 +82,8 @@ class Conditions:
     """Builds `mpcc`, the program with pairs.
 
     Its variables are the `n` of the bilevel program, and then each follower's multipliers. Its rows
-    are the leader's, the followers', and then the followers' stationarity.
+    are the leader's, the followers', the followers' stationarity, and then one for each variable
+    that stands for a follower's dual.
     """
 
     def __init__(self, problem: Bilevel, checkpoint: Callable[[], None] = lambda: None) -> None:
@@ -103,18 +104,33 @@ class Conditions:
         weights = sp.block_diag(
             [sp.csr_array((first_rows[-1], 0)), *(part.weights for part in parts)]
         )
+        links = self._links()
 
-        sense, targets = -1.0 if problem.maximize else 1.0, [-part.constant for part in parts]
+        sense = -1.0 if problem.maximize else 1.0
+        targets = [*(-part.constant for part in parts), np.zeros(links.shape[0])]
         program = QP(
             sp.block_diag([sense * sp.csr_array(problem.leader.P), sp.csr_array((size - n,) * 2)]),
             np.pad(sense * problem.leader.q, (0, size - n)),
-            A=sp.hstack([A, weights.tocsr()]),
+            A=sp.vstack([sp.hstack([A, weights.tocsr()]), links]),
             row_lb=np.concatenate([p.row_lb for p in levels] + targets),
             row_ub=np.concatenate([p.row_ub for p in levels] + targets),
             lb=np.concatenate([lb, *(np.where(part.paired, 0, -np.inf) for part in parts)]),
             ub=np.append(ub, np.full(size - n, np.inf)),
         )
         self.mpcc = MPCC(program, self._pairs(first_rows), (n, int(first_rows[-1])))
+
+    def _links(self) -> Matrix:
+        """Return the rows that vanish where the leader's variables are the duals they stand for."""
+        size = self.first_multipliers[-1]
+        links = [sp.csr_array((0, size))]
+        for part, first in zip(self.parts, self.first_multipliers, strict=False):
+            if duals := part.follower.duals:
+                places = part.limited, first + np.arange(len(part.sign))
+                limits = self.n + len(part.follower.problem.row_lb)
+                of_limits = sp.csr_array((part.unit, places), (limits, size))
+                chosen = sp.eye_array(size, format="csr")[list(duals)]
+                links.append(chosen - of_limits[self.n + np.array(list(duals.values()))])
+        return sp.vstack(links, format="csr")
 
     def _pairs(self, first_rows: Indices) -> Pairs:
         """Pair each inequality with its multiplier. Each follower's rows start at `first_rows`."""

@@ -1,6 +1,7 @@
 """A leader who optimises, knowing that followers will respond optimally."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +13,11 @@ from blockpivot.models.problems import QP
 class Follower:
     """Optimises an `LP` or `QP` in its own `variables`, taking all the others as given.
 
-    The problem is written over all the variables of the bilevel program.
+    The problem is written over all the variables of the bilevel program. `duals` maps some of the
+    leader's variables to rows of this problem: each then equals that row's shadow price.
     """
 
-    __slots__ = ("maximize", "name", "problem", "variables")
+    __slots__ = ("_duals", "maximize", "name", "problem", "variables")
 
     def __init__(
         self,
@@ -24,11 +26,17 @@ class Follower:
         *,
         maximize: bool = False,
         name: str = "the follower",
+        duals: Mapping[int, int] | None = None,
     ) -> None:
         self.problem, self.maximize, self.name = _program(name, problem), bool(maximize), name
         self.variables = np.flatnonzero(as_mask("variables", variables, len(problem.q)))
         if not len(self.variables):
             raise ValueError(f"{name} has no variables of its own")
+        self._duals = {} if duals is None else _rows_by_variable(duals, problem)
+
+    @property
+    def duals(self) -> dict[int, int]:
+        return getattr(self, "_duals", {})  # earlier releases' pickles have none
 
 
 class Bilevel:
@@ -57,6 +65,9 @@ class Bilevel:
                     f"variable {follower.variables[shared][0]} belongs to two followers"
                 )
             taken[follower.variables] = True
+        for variable in (j for follower in self.followers for j in follower.duals):
+            if taken[variable]:
+                raise ValueError(f"variable {variable} is a dual, so no follower may decide it")
 
     def __repr__(self) -> str:
         owned = sum(len(each.variables) for each in self.followers)
@@ -73,3 +84,16 @@ def _program(name: str, problem: object) -> QP:
             f"{name} must be an LP or a QP of blockpivot.models, not {type(problem).__name__}"
         )
     return problem
+
+
+def _rows_by_variable(duals: Mapping[int, int], problem: QP) -> dict[int, int]:
+    if not isinstance(duals, Mapping):
+        raise TypeError(f"duals must map variables to rows, not be a {type(duals).__name__}")
+    for kind, numbers, count in (
+        ("variable", duals.keys(), len(problem.q)),
+        ("row", duals.values(), len(problem.row_lb)),
+    ):
+        for number in numbers:
+            if not (isinstance(number, Integral) and 0 <= number < count):
+                raise ValueError(f"duals names the {kind} {number!r}, but there are {count}")
+    return {int(variable): int(row) for variable, row in duals.items()}

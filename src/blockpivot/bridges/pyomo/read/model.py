@@ -155,6 +155,9 @@ class _Reading:
         return self._reader.overwrite(np.concatenate([*rows, bodies[ranges]]), fresh)
 
     def data(self, leading: list[Any] | None) -> ModelData:
+        if self._levels:  # a follower's dual gets its value even if nothing uses it
+            duals = [v for level in self._levels for v, _ in level[0].dual_variables()]
+            leading = (leading or []) + duals
         table, objective, sides = self._reader.finish(leading), self._objective, self._pairs.rows
         pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
         pairs, is_equality = self._pairs.pairs(table)

@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from pyomo.core.base import Var
 
 from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
 from blockpivot.bridges.pyomo.errors import ModelError, names
-from blockpivot.bridges.pyomo.read.data import Level, ModelData
+from blockpivot.bridges.pyomo.read.data import ModelData
+from blockpivot.bridges.pyomo.read.roles import roles_of
 from blockpivot.bridges.pyomo.routes.programs import program_of
 from blockpivot.models import Bilevel, Follower
-from blockpivot.models.inputs import Mask
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.single_level import NonconvexFollowerError
 from blockpivot.solvers.core.settings import Settings
@@ -23,17 +22,14 @@ def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
     lb, ub = model.variables.lower, model.variables.upper
     taken, followers = np.zeros(len(lb), dtype=bool), []
     leading = np.ones(len(model.constraint_components), dtype=bool)
-    for level in model.followers:
-        own, name = _own_variables(model, level), f"SubModel '{level.block.name}'"
-        if (own & taken).any():
-            shared = names(model.variables.components[j] for j in np.flatnonzero(own & taken))
-            raise ModelError(f"{name} shares {shared} with another; list them in its fixed=")
-        if not own.any():
-            raise ModelError(f"{name} has no variables of its own")
+    for role in roles_of(model):
+        level, own = role.level, role.own
         taken, leading[level.rows] = taken | own, False
         limits = np.where(own, lb, -np.inf), np.where(own, ub, np.inf)
         problem = program_of(level.objective, 1, model.constraints[level.rows], *limits)
-        followers.append(Follower(problem, own, maximize=level.sense < 0, name=name))
+        followers.append(
+            Follower(problem, own, maximize=level.sense < 0, name=role.name, duals=role.duals)
+        )
 
     limits = np.where(taken, -np.inf, lb), np.where(taken, np.inf, ub)
     leader = program_of(model.objective, 1, model.constraints[leading], *limits)
@@ -57,21 +53,6 @@ def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
         duals[level.rows] = response.row_duals
         reduced_costs += response.bound_duals
     return replace(answer, x=result.x, duals=duals, reduced_costs=reduced_costs)
-
-
-def _own_variables(model: ModelData, level: Level) -> Mask:
-    """Mark what a follower decides: the variables that it uses or declares, less those given."""
-    used = (
-        model.constraints.body[level.rows].uses
-        + level.objective.left.uses
-        + level.objective.right.uses
-    )
-    given = {id(variable) for variable in level.block.given_variables()}
-    declared = {id(variable) for variable in level.block.component_data_objects(Var)}
-    keys = [id(variable) for variable in model.variables.components]
-    is_declared = np.array([key in declared for key in keys], dtype=bool)
-    is_given = np.array([key in given for key in keys], dtype=bool)
-    return ((used > 0) | is_declared) & ~is_given
 
 
 def _require_quadratic(model: ModelData) -> None:
