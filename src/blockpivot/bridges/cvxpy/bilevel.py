@@ -196,8 +196,9 @@ class _Compiled:
 
     def rows_of(self, constraint: Any) -> tuple[np.ndarray, Vector]:
         """Return a constraint's rows, and the signs that turn their shadow prices into its dual."""
-        numbers, x = 1.0 + np.arange(len(self.program.row_lb)), np.zeros(len(self.program.q))
-        signed = np.ravel(self._solution(cp.OPTIMAL, x, numbers).dual_vars[constraint.id], "F")
+        numbers = np.arange(1, len(self.program.row_lb) + 1, dtype=float)
+        numbered = self._solution(cp.OPTIMAL, np.zeros(len(self.program.q)), numbers)
+        signed = np.asarray(numbered.dual_vars[constraint.id]).ravel("F")
         return abs(signed).astype(int) - 1, np.sign(signed)
 
     def _solution(self, status: str, x: Vector, row_duals: Vector | None) -> Any:

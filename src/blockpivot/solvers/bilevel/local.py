@@ -117,7 +117,7 @@ def _descend(context: PairsContext, search: Search, x: Vector | None) -> PairsCa
     piece = np.where(one_is_slack, slacks.argmin(axis=1), search.piece).astype(np.int8)
     if context.convexity.holds():
         return _descend_convex(search, piece)
-    return _descend_nonconvex(context, piece, x, units[: len(x)])
+    return descend_nonconvex(context, piece, x, units[: len(x)])
 
 
 def _finish(context: PairsContext, search: Search, x: Vector | None) -> PairsCandidate:
@@ -201,7 +201,7 @@ def _search_other_multipliers(search: Search, through_point: Choices) -> None:
         search.run(nodes=_NODES_FOR_OTHER_MULTIPLIERS, until_improved=True)
 
 
-def _descend_nonconvex(
+def descend_nonconvex(
     context: PairsContext, piece: Choices, x: Vector, units: Vector
 ) -> PairsCandidate:
     """Descend as on any smooth program. A local minimum is then offered as one of a QP."""

@@ -9,7 +9,9 @@ from blockpivot.models.bilevel.pairs import MPCC, Pairs
 from blockpivot.models.bilevel.problems import Bilevel
 from blockpivot.models.bilevel.result import BilevelResult
 from blockpivot.models.nonlinear.problems import NLP
+from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext
+from blockpivot.solvers.bilevel.exploration import EXPLORED
 from blockpivot.solvers.bilevel.rewriting.objective import convex_form
 from blockpivot.solvers.bilevel.single_level import SingleLevel, require_convex
 from blockpivot.solvers.bilevel.verifier import PairsVerifier, stopped_in_setup
@@ -82,6 +84,8 @@ def _run(context: PairsContext, levels: SingleLevel | None = None) -> BilevelRes
     budget = context.budget
     verifier = PairsVerifier(context.settings, budget, context, levels)
     result = accept_first_verified(partial(_candidates, context), verifier, budget)
+    if result.status == Status.LOCALLY_OPTIMAL and context.settings.method == "auto":
+        result.message += f" {EXPLORED}"
     budget.log(f"{result.status} after {result.nodes} nodes. {result.message}")
     return result
 

@@ -13,6 +13,7 @@ from blockpivot.solvers.bilevel.candidate import (
     PairsMethod,
 )
 from blockpivot.solvers.bilevel.descent import nonlinear_descent_candidates
+from blockpivot.solvers.bilevel.exploration import explored
 from blockpivot.solvers.bilevel.global_search import bard_moore, first_points, global_candidates
 from blockpivot.solvers.bilevel.local import (
     extreme_point_candidates,
@@ -66,7 +67,8 @@ def _auto(context: PairsContext) -> Iterator[PairsCandidate]:
         name, method = "steepest_descent", _descent_after(improved_first_piece)
     yield PairsCandidate(method=name)  # in case it stops before its first candidate
     for candidate in method(context):
-        yield replace(candidate, method=candidate.method or name)
+        best = candidate if context.convexity.holds() else explored(context, candidate)
+        yield replace(best, method=best.method or name)
 
 
 PairsSpec = MethodSpec[PairsClass, PairsMethod]

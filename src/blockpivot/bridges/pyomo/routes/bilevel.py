@@ -8,6 +8,7 @@ from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
 from blockpivot.bridges.pyomo.errors import ModelError, names
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.read.roles import roles_of
+from blockpivot.bridges.pyomo.routes.nonlinear_bilevel import solve_as_nonlinear_bilevel
 from blockpivot.bridges.pyomo.routes.programs import program_of
 from blockpivot.models import Bilevel, Follower
 from blockpivot.models.status import Status
@@ -18,7 +19,10 @@ from blockpivot.solvers.dispatch.bilevel import solve_bilevel
 
 def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
     """Split the variables and Constraints between the leader and the followers, and solve."""
-    _require_quadratic(model)
+    if model.pair_components:
+        raise ModelError(f"{names(model.pair_components)} cannot stand beside a SubModel")
+    if model.nonlinear_terms:
+        return solve_as_nonlinear_bilevel(model, settings)
     lb, ub = model.variables.lower, model.variables.upper
     taken, followers = np.zeros(len(lb), dtype=bool), []
     leading = np.ones(len(model.constraint_components), dtype=bool)
@@ -53,18 +57,3 @@ def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
         duals[level.rows] = response.row_duals
         reduced_costs += response.bound_duals
     return replace(answer, x=result.x, duals=duals, reduced_costs=reduced_costs)
-
-
-def _require_quadratic(model: ModelData) -> None:
-    """Refuse pairs and nonlinear terms, which the bilevel route cannot take."""
-    if model.pair_components:
-        raise ModelError(f"{names(model.pair_components)} cannot stand beside a SubModel")
-    if model.nonlinear_terms:
-        rows = np.flatnonzero(
-            np.diff(model.constraints.body.matrix[:, model.variable_count :].indptr)
-        )
-        culprit = names(model.conditions(rows)) or "an Objective"
-        raise ModelError(
-            f"{culprit} is nonlinear; a bilevel model needs linear Constraints and linear or "
-            "quadratic Objectives"
-        )

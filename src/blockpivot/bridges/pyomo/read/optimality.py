@@ -1,0 +1,156 @@
+"""Read a bilevel model with nonlinear terms as one level, with each follower's conditions.
+
+Let each limit of a follower be sign * (g - limit) >= 0, with a multiplier m. If it minimises f,
+
+    the derivative of f - sum(sign * m * g) in each of its own variables is zero,
+    m >= 0, and either m = 0 or the limit is tight, unless the limit is an equation.
+
+These go into a model of our own, which refers to the user's variables and leaves them as they are.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.base import ConcreteModel, ConstraintList, Objective, VarList
+from pyomo.core.expr.numvalue import is_fixed
+
+from blockpivot.bridges.pyomo.errors import ModelError, UnsupportedError
+from blockpivot.bridges.pyomo.read.curvature import Curvature
+from blockpivot.bridges.pyomo.read.data import ModelData
+from blockpivot.bridges.pyomo.read.model import ModelReader
+from blockpivot.bridges.pyomo.read.relations import split_relation
+from blockpivot.bridges.pyomo.read.roles import Role
+from blockpivot.bridges.pyomo.read.slopes import slopes_of
+from blockpivot.models.bilevel.pairs import Pairs
+from blockpivot.models.inputs import Indices, Mask, Vector
+
+_NOT_SHOWN = (
+    "{what} of {follower} is not shown to be {shape} in its own variables. Write it with sums, "
+    "powers, exp and log, and give bounds that settle the signs of its factors"
+)
+
+
+@dataclass(frozen=True)
+class OneLevel:
+    """The model's variables and then the multipliers; its `rows` and then the multipliers' own.
+
+    Each multiplier belongs to one limit of what it has as `limited`, among the model's variables
+    followed by all its Constraints.
+    """
+
+    data: ModelData
+    rows: Indices
+    limited: Indices
+    sign: Vector
+    """1 for a lower limit or an equality, -1 for an upper limit."""
+    sense: Vector
+    """That of each multiplier's follower."""
+    paired: Mask
+
+    def pairs(self, row_lb: Vector, row_ub: Vector) -> Pairs:
+        """Pair each inequality with its multiplier, in a program whose rows have these limits."""
+        size, count, variables = self.data.variable_count, len(self.sign), self.data.variables
+        lower = np.append(variables.lower[:size], row_lb)
+        upper = np.append(variables.upper[:size], row_ub)
+        n = size - count
+        place = np.where(
+            self.limited < n, self.limited, size + self.rows.searchsorted(self.limited - n)
+        )
+        limit = np.where(self.sign > 0, lower[place], upper[place])
+        index, zeros = np.column_stack([place, n + np.arange(count)]), np.zeros(count)
+        signs, limits = np.column_stack([self.sign, 1 + zeros]), np.column_stack([limit, zeros])
+        return Pairs(index, signs, limits)[self.paired]
+
+
+def read_as_one_level(model: ModelData, roles: list[Role]) -> OneLevel:
+    """Return the conditions, or refuse a follower whose optimum they might not describe."""
+    writer = _Writer(model)
+    for role in roles:
+        try:
+            writer.add_follower(role)
+        except UnsupportedError as error:
+            raise ModelError(f"{role.name} applies {error} to its own variables") from None
+    return writer.finish()
+
+
+class _Writer:
+    def __init__(self, model: ModelData) -> None:
+        self._model, self._n = model, model.variable_count
+        self._variables = model.variables.components[: self._n]
+        self._lower = np.append(model.variables.lower[: self._n], model.constraints.lower).tolist()
+        self._upper = np.append(model.variables.upper[: self._n], model.constraints.upper).tolist()
+        self._limits: list[tuple[int, int, int, bool]] = []
+        self._single = single = ConcreteModel()
+        single.multiplier, single.row = VarList(), ConstraintList()
+        if (aim := model.objective_component) is not None:
+            single.aim = Objective(expr=aim.expr, sense=aim.sense)
+
+        is_limited = np.isfinite(model.constraints.lower) | np.isfinite(model.constraints.upper)
+        self._rows = np.flatnonzero(is_limited & (model.constraints.body.lengths > 0))
+        self._bodies = dict(enumerate(self._variables))
+        for k in (self._n + self._rows).tolist():
+            component = model.constraint_components[k - self._n]
+            _, plus, minus, _ = split_relation(component, component.expr)
+            self._bodies[k] = body = plus if minus is None else plus - minus
+            lower, upper = (
+                x if abs(x) < np.inf else None for x in (self._lower[k], self._upper[k])
+            )
+            single.row.add((lower, body, upper))
+
+    def add_follower(self, role: Role) -> None:
+        level, columns = role.level, np.flatnonzero(role.own).tolist()
+        own = {id(self._variables[j]): self._variables[j] for j in columns}
+        curvature = Curvature(own.values())
+        _require(curvature, level.component.expr, [level.sense], "the objective", role)
+        slopes: dict[int, list[Any]] = defaultdict(list)
+        for key, slope in slopes_of(level.component.expr, own).items():
+            slopes[key].append(level.sense * slope)
+
+        duals: dict[int, Any] = defaultdict(float)
+        for k in columns + [k for k in (self._n + level.rows).tolist() if k in self._bodies]:
+            body, lower, upper = self._bodies[k], self._lower[k], self._upper[k]
+            signs = [sign for sign, limit in ((1, lower), (-1, upper)) if abs(limit) < np.inf]
+            if k >= self._n:
+                name = f"'{self._model.constraint_components[k - self._n].name}'"
+                _require(curvature, body, [-sign for sign in signs], name, role)
+            if not (signs and (gradient := slopes_of(body, own))):
+                continue
+            weight = sum(
+                sign * self._multiplier(k, sign, level.sense, lower < upper)
+                for sign in (signs if lower < upper else [1])
+            )
+            duals[k] = level.sense * weight
+            for key, slope in gradient.items():
+                slopes[key].append(-weight * slope)
+
+        for terms in slopes.values():
+            self._add_equation(sum(terms))
+        for column, row in role.duals.items():
+            self._add_equation(self._variables[column] - duals[self._n + level.rows[row]])
+
+    def _multiplier(self, limited: int, sign: int, sense: int, is_paired: bool) -> Any:
+        self._limits.append((limited, sign, sense, is_paired))
+        multiplier = self._single.multiplier.add()
+        multiplier.setlb(0 if is_paired else None)
+        return multiplier
+
+    def _add_equation(self, expression: Any) -> None:
+        # Pyomo refuses a row of numbers alone, which a follower without a minimum may have.
+        anchor = 0 * self._variables[0] if is_fixed(expression) else 0
+        self._single.row.add(expression + anchor == 0)
+
+    def finish(self) -> OneLevel:
+        leading = [*self._variables, *self._single.multiplier.values()]
+        limited, sign, sense, paired = np.array(self._limits, dtype=np.intp).reshape(-1, 4).T
+        data = ModelReader().read(self._single, leading)
+        return OneLevel(
+            data, self._rows, limited, sign.astype(float), sense.astype(float), paired > 0
+        )
+
+
+def _require(curvature: Curvature, body: Any, signs: list[int], what: str, role: Role) -> None:
+    if not all(curvature.is_convex(body, sign) for sign in signs):
+        shape = "linear" if len(signs) == 2 else "convex" if signs[0] > 0 else "concave"
+        raise ModelError(_NOT_SHOWN.format(what=what, follower=role.name, shape=shape))

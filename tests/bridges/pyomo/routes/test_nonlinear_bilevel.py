@@ -1,0 +1,142 @@
+"""Followers that are nonlinear, and convex in their own variables, against closed forms."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pytest import approx
+
+from blockpivot.bridges.pyomo import SubModel
+from blockpivot.bridges.pyomo.read.curvature import Curvature
+from blockpivot.bridges.pyomo.read.slopes import slopes_of
+from blockpivot.solvers.dispatch import nonlinear_bilevel
+
+
+def with_follower(bounds=(0, 10)):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=bounds)
+    m.f = SubModel(fixed=m.x)
+    m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    return m, m.f
+
+
+def shopper():
+    """Spends 12 on our good at the price x and on another at 1: a third of it on ours."""
+    m, f = with_follower((1, 10))
+    f.ours, f.other = pyo.Var(bounds=(1e-3, None)), pyo.Var(bounds=(1e-3, None))
+    f.budget = pyo.Constraint(expr=m.x * f.ours + f.other <= 12)
+    f.utility = pyo.Objective(expr=pyo.log(f.ours) + 2 * pyo.log(f.other), sense=pyo.maximize)
+    m.profit = pyo.Objective(expr=(m.x - 2) * f.ours - m.x / 2, sense=pyo.maximize)
+    return m
+
+
+def test_a_budget_of_price_times_amount(solve):
+    m = shopper()
+    m.worth = m.f.dual_of(m.f.budget)
+    solve(m, "locallyOptimal")
+    assert (m.x.value, m.f.ours.value, m.f.other.value, m.profit()) == approx((4, 1, 8, 0))
+    assert m.dual[m.f.budget] == approx(1 / 4) and m.worth.value == approx(1 / 4)
+    m.cap = pyo.Constraint(expr=m.x**2 <= 4)
+    solve(m, "locallyOptimal")
+    assert (m.x.value, m.dual[m.cap]) == approx((2, 1.5 / 4))
+
+
+@pytest.mark.parametrize(("sense", "y"), [(pyo.minimize, 0), (pyo.maximize, 7**0.5)])
+def test_a_convex_quadratic_row(sense, y, solve):
+    m, f = with_follower()
+    f.y = pyo.Var(bounds=(0, 5))
+    f.disc = pyo.Constraint(expr=f.y**2 <= 7)
+    f.aim = pyo.Objective(expr=f.y, sense=sense)
+    m.gain = pyo.Objective(expr=m.x + f.y, sense=pyo.maximize)
+    solve(m, "locallyOptimal")
+    assert (m.gain(), m.rc[m.x]) == approx((10 + y, 1))
+    assert (m.rc[f.y], m.dual[f.disc]) == approx((0, 0.5 / y) if y else (1, 0))
+
+
+@pytest.mark.parametrize("start", [1, 3, 8])
+@pytest.mark.parametrize(("weight", "price"), [(0.5, 3), (-0.1, 10)])
+def test_a_kink_at_which_the_multipliers_are_not_unique(start, weight, price, solve):
+    """The buyer takes min(4, 12 / x), so both limits hold it at x = 3."""
+    m, f = with_follower((1, 10))
+    m.x.value, f.y = start, pyo.Var(bounds=(0, 4))
+    f.budget = pyo.Constraint(expr=m.x * f.y <= 12)
+    f.aim = pyo.Objective(expr=f.y, sense=pyo.maximize)
+    m.profit = pyo.Objective(expr=(m.x + weight) * f.y, sense=pyo.maximize)
+    solve(m, "locallyOptimal")
+    assert (m.x.value, f.y.value) == approx((price, 12 / price))
+
+
+def test_terms_that_are_constant_to_the_follower_leave_the_optimum_global(solve):
+    m, f = with_follower()
+    f.y = pyo.Var(bounds=(0, 2))
+    f.aim = pyo.Objective(expr=(f.y - m.x) ** 2 + pyo.tanh(m.x))
+    m.aim = pyo.Objective(expr=m.x - 3 * f.y + 1)
+    solve(m)
+    assert (m.x.value, m.aim()) == approx((2, -3))
+
+
+def test_a_follower_that_does_better_alone_withdraws_the_status(solve, monkeypatch):
+    m, right = shopper(), nonlinear_bilevel.with_any_multipliers
+
+    def wasteful(*arguments):
+        for candidate in right(*arguments):
+            if candidate.on_piece and candidate.on_piece.x is not None:
+                candidate.on_piece.x[:3] *= 0.999
+            yield candidate
+
+    monkeypatch.setattr(nonlinear_bilevel, "with_any_multipliers", wasteful)
+    results = pyo.SolverFactory("blockpivot").solve(m, load_solutions=False)
+    assert "SubModel 'f' was not confirmed" in results.solver.termination_message
+    assert not pyo.check_optimal_termination(results)
+
+
+def test_limits(solve):
+    solve(shopper(), "maxTimeLimit", timelimit=0, load_solutions=False)
+    solve(shopper(), "maxIterations", options={"max_iter": 1}, load_solutions=False)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda f: f.budget.set_value(f.ours * f.other <= 1), "'f.budget' .* to be convex"),
+        (lambda f: f.budget.set_value(f.ours**2 + f.other == 1), "'f.budget' .* to be linear"),
+        (lambda f: f.utility.set_sense(pyo.minimize), "objective of SubModel 'f' .* be convex"),
+    ],
+)
+def test_refusals(change, words, refuses):
+    m = shopper()
+    change(m.f)
+    refuses(m, words)
+
+
+# y and z are the follower's, and w is too but has either sign. So has the leader's s, but not p.
+SHAPES = {
+    "linear": ["p * y + s * z / p", "sin(s) * (y - w) + s**3", "(p * (y + z) - w) * s"],
+    "convex": [
+        "y**2 - y * z + z**2 + exp(w**2 + s)", "p * (y**2 + y * w + w**2)", "(w - s) ** 4",
+        "p / y", "y**3", "y * log(y)", "y * (1 + 0.15 * (y / p) ** 4)", "1 / (y * z)", "2**w",
+        "-sqrt(y * p)", "cosh(w - s)", "(y + z) ** 1.5", "s**2 * w**2", "1 / sqrt(y + z)",
+    ],
+    "concave": ["log(y + p * z)", "y**0.3 * z**0.7", "-p * exp(w)", "log10(y)", "sqrt(y * z)"],
+    "neither": [
+        "y * z", "s * y**2", "w**3", "1 / w", "y**0.6 * z**0.6", "sin(y)", "abs(w)", "y / z",
+        "log(1 + w**2)", "exp(-(w**2))", "y * z * p", "y**z", "(y**2 - 1) ** 2", "w * log(y)",
+    ],
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(("shape", "text"), [(k, text) for k in SHAPES for text in SHAPES[k]])
+def test_curvature_and_slopes(shape, text):
+    m = pyo.ConcreteModel()
+    m.y, m.z, m.p = (pyo.Var(bounds=(0.1, None), initialize=v) for v in (0.7, 1.9, 1.3))
+    m.w, m.s = pyo.Var(initialize=-0.4), pyo.Var(initialize=0.6)
+    names = {**vars(pyo), "abs": abs, **{name: m.component(name) for name in "yzpws"}}
+    expression, own = eval(text, names), {id(v): v for v in (m.y, m.z, m.w)}
+    curvature = Curvature(own.values())
+    assert curvature.is_convex(expression) == (shape in ("linear", "convex"))
+    assert curvature.is_convex(expression, -1) == (shape in ("linear", "concave"))
+    if shape != "neither":
+        for key, slope in slopes_of(expression, own).items():
+            ends, middle = [], own[key].value
+            for own[key].value in middle + np.array([1e-6, -1e-6, 0]):
+                ends.append(pyo.value(expression))
+            assert pyo.value(slope) == approx((ends[0] - ends[1]) / 2e-6, rel=1e-6)
