@@ -219,7 +219,33 @@ def check_tariff(folder):
     assert numbers(r"to (\S+) kW", output) == pytest.approx([max(others + plan)], abs=0.006)
 
 
+def check_bidding(folder):
+    """Clear the market for bids just below each rival's cost, and at the cap."""
+    costs, sizes = np.array([18, 35, 12, 28, 45, 80]), [150, 90, 160, 100, 60, 200]
+    at_bus, demand = np.eye(3)[:, [0, 2, 0, 1, 2, 2]], np.array([60, 90, 250])
+    flows = np.array([[1, -1, 0], [0, 1, -1], [1, 0, -1]]) / 3  # in a ring of equal lines
+
+    def profit(bids):
+        rows = np.vstack([flows, -flows])
+        cleared = so.linprog(
+            np.append(bids, costs[2:]),
+            rows @ at_bus,
+            np.tile([120, 120, 80], 2) + rows @ demand,
+            np.ones((1, 6)),
+            [demand.sum()],
+            [(0, size) for size in sizes],
+            options={"time_limit": 10},
+        )
+        prices = cleared.eqlin.marginals + cleared.ineqlin.marginals @ rows
+        return ((prices @ at_bus - costs) * cleared.x)[:2].sum()
+
+    best = max(map(profit, product(np.array([12, 28, 45, 80, 100]) - 1e-6, repeat=2)))
+    output = run("strategic_bidding.py", folder)
+    assert numbers(r"profit (\d+)", output) == pytest.approx([profit(costs[:2]), best], abs=0.51)
+
+
 CHECKS = {
+    "strategic_bidding.py": check_bidding,
     "frame_sizing.py": check_frame_sizing,
     "interdiction.py": check_interdiction,
     "portfolio.py": check_portfolio,

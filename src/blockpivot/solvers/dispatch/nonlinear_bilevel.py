@@ -17,6 +17,7 @@ from blockpivot.solvers.bilevel.nonlinear_followers import (
 )
 from blockpivot.solvers.bilevel.verifier import PairsVerifier
 from blockpivot.solvers.core.acceptance import accept_first_verified
+from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.dispatch.nonlinear import dispatch_nlp
 from blockpivot.solvers.registry.bilevel_methods import NONLINEAR_PAIRS_METHODS
@@ -26,12 +27,15 @@ _STEPS_TO_A_START = 100
 
 
 def first_responses(
-    followers: list[NonlinearFollower], x: Vector, settings: Settings
+    followers: list[NonlinearFollower], x: Vector, settings: Settings, budget: Budget
 ) -> tuple[Vector, list[Vector | None]]:
     """Return x with each follower's response to it, and the duals of its bounds and then rows."""
     duals: list[Vector | None] = []
     for follower in followers:
         best = _solve_alone(follower.given(x), settings, _STEPS_TO_A_START)
+        if best.status == Status.INTERRUPTED:
+            budget.interrupt()
+        budget.raise_if_over()
         duals.append(None)
         if best.success and best.x is not None:
             assert best.bound_duals is not None and best.row_duals is not None

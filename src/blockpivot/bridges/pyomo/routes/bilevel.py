@@ -6,6 +6,7 @@ import numpy as np
 
 from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
 from blockpivot.bridges.pyomo.errors import ModelError, names
+from blockpivot.bridges.pyomo.read.box import tightest_box
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.read.roles import roles_of
 from blockpivot.bridges.pyomo.routes.nonlinear_bilevel import solve_as_nonlinear_bilevel
@@ -22,7 +23,7 @@ def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
     if model.pair_components:
         raise ModelError(f"{names(model.pair_components)} cannot stand beside a SubModel")
     if model.nonlinear_terms:
-        return solve_as_nonlinear_bilevel(model, settings)
+        return solve_as_nonlinear_bilevel(model, tightest_box(model, settings.tol), settings)
     lb, ub = model.variables.lower, model.variables.upper
     taken, followers = np.zeros(len(lb), dtype=bool), []
     leading = np.ones(len(model.constraint_components), dtype=bool)

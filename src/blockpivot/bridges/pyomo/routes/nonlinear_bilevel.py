@@ -11,13 +11,15 @@ from blockpivot.bridges.pyomo.read.data import Level, ModelData
 from blockpivot.bridges.pyomo.read.optimality import OneLevel, read_as_one_level
 from blockpivot.bridges.pyomo.read.roles import Role, roles_of
 from blockpivot.bridges.pyomo.routes.functions import functions_of, starting_domain
-from blockpivot.bridges.pyomo.routes.programs import quadratic_program
+from blockpivot.bridges.pyomo.routes.programs import program_of
 from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.models.bilevel.result import BilevelResult
 from blockpivot.models.inputs import Vector
+from blockpivot.models.messages import message_for
 from blockpivot.models.nonlinear.problems import NLP, Domain
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.nonlinear_followers import NonlinearFollower
+from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import until_over
 from blockpivot.solvers.dispatch.bilevel import solve_qp_with_pairs
@@ -31,34 +33,31 @@ from blockpivot.solvers.dispatch.nonlinear_bilevel import (
 _NEARLY = 1e-6
 
 
-def solve_as_nonlinear_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
+def solve_as_nonlinear_bilevel(model: ModelData, box: Box, settings: Settings) -> ModelAnswer:
     """Solve from the leader's values and the followers' responses to them."""
-    budget, single, roles = settings.budget(), None, roles_of(model)
+    budget, roles = settings.budget(), roles_of(model)
     settings = settings.on_clock_of(budget)
     with until_over(budget):
         single = read_as_one_level(model, roles)
-    if single is None:
-        assert budget.stopped is not None
-        return ModelAnswer(model, budget.stopped, "The solve was stopped while the model was read.")
-    followers = [_follower(model, role) for role in roles]
+        start = _start(model, box, single, roles, settings, budget)
+    if budget.stopped:
+        return ModelAnswer(model, budget.stopped, message_for(budget.stopped))
     data, n, bound = single.data, model.variable_count, None
-    primal, own = (n, len(single.rows)), np.full(len(data.variables.lower), -1)
-    box = Box(data.variables.lower, data.variables.upper, own, own)
+    primal = n, len(single.rows)
     if terms := data.nonlinear_terms:
-        domain = starting_domain(data, terms, box)
-        x, duals = first_responses(followers, domain.start[:n], settings)
-        start = np.append(x, _multipliers(model, single, roles, duals))
-        domain = Domain(start.clip(domain.lb, domain.ub), domain.lb, domain.ub)
+        lb, ub = data.variables.lower[: terms.n], data.variables.upper[: terms.n]
+        domain = Domain(start.clip(lb, ub), lb, ub)
         program = functions_of(data, terms, data.constraints, domain).program()
         pairs = single.pairs(program.row_lb, program.row_ub)
         result = solve_nonlinear_conditions(program, pairs, primal, settings)
     else:  # the nonlinear terms were constants to the followers
-        qp = quadratic_program(data, box, np.arange(len(data.constraints.lower)))
+        limits = data.variables.lower, data.variables.upper
+        qp = program_of(data.objective, data.sense, data.constraints, *limits)
         constant = data.objective.at(np.zeros(len(qp.q)))
         problem = MPCC(qp, single.pairs(qp.row_lb, qp.row_ub), primal)
         result = solve_qp_with_pairs(problem, settings, lambda f: model.sense * f + constant)
         bound = model.sense * result.bound + constant
-    check_followers(result, followers, settings)
+    check_followers(result, [_follower(model, role) for role in roles], settings)
     return replace(_answer(model, single, result), bound=bound)
 
 
@@ -77,16 +76,24 @@ def _program(model: ModelData, level: Level, domain: Domain) -> NLP:
     return functions_of(alone, model.nonlinear_terms, rows, domain).program()
 
 
-def _multipliers(
-    model: ModelData, single: OneLevel, roles: list[Role], duals: list[Vector | None]
+def _start(
+    model: ModelData,
+    box: Box,
+    single: OneLevel,
+    roles: list[Role],
+    settings: Settings,
+    budget: Budget,
 ) -> Vector:
-    """Turn the duals of each follower's own minimisation into the multipliers."""
-    n = model.variable_count
+    """Return the leader's values, the followers' responses to them, and their multipliers."""
+    assert model.nonlinear_terms is not None
+    n, followers = model.variable_count, [_follower(model, role) for role in roles]
+    given = starting_domain(model, model.nonlinear_terms, box).start
+    x, duals = first_responses(followers, given, settings, budget)
     whole = np.zeros(n + len(model.constraint_components))
     for role, found in zip(roles, duals, strict=True):
         if found is not None:
             whole[:n][role.own[:n]], whole[n + role.level.rows] = found[:n][role.own[:n]], found[n:]
-    return np.nan_to_num(single.sign * whole[single.limited], posinf=0, neginf=0)
+    return np.append(x, np.nan_to_num(single.sign * whole[single.limited], posinf=0, neginf=0))
 
 
 def _answer(model: ModelData, single: OneLevel, result: BilevelResult) -> ModelAnswer:
