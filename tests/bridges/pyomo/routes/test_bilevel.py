@@ -76,7 +76,7 @@ def test_two_followers_with_duals_and_a_clone():
         (lambda m: setattr(m.second.y, "domain", pyo.Integers), "'second.y' has the domain"),
         (lambda m: m.first.aim.set_sense(pyo.maximize), "SubModel 'first' is not concave"),
         (lambda m: m.first.aim.deactivate(), "'first' has no active Objective"),
-        (lambda m: m.second.inner.cap.set_value(m.second.y**2 >= m.x), "not shown to be concave"),
+        (lambda m: m.second.inner.cap.set_value(m.second.y**2 >= m.x), "not shown to be convex"),
         (lambda m: m.second.aim.set_value(m.first.y), "'second' shares 'first.y'"),
     ],
 )

@@ -26,11 +26,6 @@ from blockpivot.bridges.pyomo.read.slopes import slopes_of
 from blockpivot.models.bilevel.pairs import Pairs
 from blockpivot.models.inputs import Indices, Mask, Vector
 
-_NOT_SHOWN = (
-    "{what} of {follower} is not shown to be {shape} in its own variables. Write it with sums, "
-    "powers, exp and log, and give bounds that settle the signs of its factors"
-)
-
 
 @dataclass(frozen=True)
 class OneLevel:
@@ -103,7 +98,8 @@ class _Writer:
         level, columns = role.level, np.flatnonzero(role.own).tolist()
         own = {id(self._variables[j]): self._variables[j] for j in columns}
         curvature = Curvature(own.values())
-        _require(curvature, level.component.expr, [level.sense], "the objective", role)
+        if not curvature.is_convex(level.component.expr, level.sense):
+            raise _not_shown("the objective", role, "convex" if level.sense > 0 else "concave")
         slopes: dict[int, list[Any]] = defaultdict(list)
         for key, slope in slopes_of(level.component.expr, own).items():
             slopes[key].append(level.sense * slope)
@@ -112,9 +108,9 @@ class _Writer:
         for k in columns + [k for k in (self._n + level.rows).tolist() if k in self._bodies]:
             body, lower, upper = self._bodies[k], self._lower[k], self._upper[k]
             signs = [sign for sign, limit in ((1, lower), (-1, upper)) if abs(limit) < np.inf]
-            if k >= self._n:
-                name = f"'{self._model.constraint_components[k - self._n].name}'"
-                _require(curvature, body, [-sign for sign in signs], name, role)
+            if k >= self._n and not all(curvature.is_convex(body, -sign) for sign in signs):
+                name = self._model.constraint_components[k - self._n].name
+                raise _not_shown(f"'{name}'", role, "linear" if len(signs) == 2 else "convex")
             if not (signs and (gradient := slopes_of(body, own))):
                 continue
             weight = sum(
@@ -150,7 +146,8 @@ class _Writer:
         )
 
 
-def _require(curvature: Curvature, body: Any, signs: list[int], what: str, role: Role) -> None:
-    if not all(curvature.is_convex(body, sign) for sign in signs):
-        shape = "linear" if len(signs) == 2 else "convex" if signs[0] > 0 else "concave"
-        raise ModelError(_NOT_SHOWN.format(what=what, follower=role.name, shape=shape))
+def _not_shown(what: str, role: Role, shape: str) -> ModelError:
+    return ModelError(
+        f"{what} of {role.name} is not shown to be {shape} in its own variables; write it with "
+        "sums, powers, exp and log, and give bounds that settle the signs of its factors"
+    )
