@@ -55,3 +55,13 @@ def true_status(P, q, **rows):
     return (
         "unbounded" if highs(q, np.vstack([rows["A"], P]), *limits, *box).fun < -1e-7 else "optimal"
     )
+
+
+def assert_conditions(problem, x, y, slack=1e-8):
+    """Check a QP's first-order conditions to an absolute `slack`, for data of modest size."""
+    values = np.append(x, problem.A @ x)
+    low, high = np.append(problem.lb, problem.row_lb), np.append(problem.ub, problem.row_ub)
+    duals = np.append(problem.P @ x + problem.q - y @ problem.A, y)
+    assert (low - slack <= values).all() and (values <= high + slack).all()
+    assert (values <= low + slack)[duals > slack].all()
+    assert (values >= high - slack)[duals < -slack].all()

@@ -43,7 +43,7 @@ def transpose_of(matrix: Matrix) -> Matrix:
     """Return ``matrix.T.tocsr()``."""
     height, width = matrix.shape
     if len(matrix.data) > _FEW_ENTRIES:
-        return matrix.T.tocsr()
+        return _by_columns(matrix).tocsr()
     order = matrix.indices.argsort(kind="stable")
     rows = row_of_each_entry(matrix)[order].astype(np.int32)
     return csr_of(matrix.data[order], rows, _starts_of(matrix.indices, width), (width, height))
@@ -93,10 +93,16 @@ def squares(matrix: Matrix) -> Matrix:
 
 def sum_of_rows(weights: Vector, matrix: Matrix) -> Vector:
     """Return ``weights @ matrix``."""
-    if matrix.__class__ is not sp.csr_array or len(matrix.data) > _FEW_ENTRIES:
+    if matrix.__class__ is not sp.csr_array:
         return weights @ matrix
-    terms = weights.repeat(matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
-    return np.bincount(matrix.indices, terms, matrix.shape[1]).astype(float, copy=False)
+    return _by_columns(matrix) @ weights
+
+
+def _by_columns(matrix: Matrix) -> Matrix:
+    """Return ``matrix.T``, on the same arrays."""
+    transposed = sp.csc_array.__new__(sp.csc_array)
+    vars(transposed).update(vars(matrix), _shape=matrix.shape[::-1])
+    return transposed
 
 
 def _starts_of(rows: Indices, height: int) -> Indices:

@@ -104,7 +104,7 @@ def test_output_only_when_asked(capsys):
     assert capsys.readouterr().out == ""
     problem.solve(solver="BLOCKPIVOT", verbose=True, bibtex=True, warm_start=False)
     printed = capsys.readouterr().out
-    assert "20 rows became bounds and 30 defined a variable" in printed
+    assert "50 rows and 50 variables became 0 and 20" in printed
     assert "on CVXPY's data: optimal" in printed
     assert "@misc{blockpivot" in printed
 

@@ -12,8 +12,11 @@ from blockpivot.bridges.cvxpy.compiled.answer import CompiledAnswer
 from blockpivot.models import QP, LeastSquares
 from blockpivot.models.verification.checker import proves_infeasible, proves_unbounded
 from blockpivot.models.verification.row_system import RowSystem
+from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.reductions.presolve import sparsity
 from blockpivot.solvers.reductions.presolve.chain import presolve
+from blockpivot.solvers.reductions.presolve.reduction import Start
+from support.truth import assert_conditions
 
 INF = np.inf
 
@@ -128,6 +131,72 @@ def test_random_programs_end_with_a_proof(seed):
     assert endings["optimal"] > 40
     assert endings["infeasible"] > 10
     assert endings["unbounded"] > 0
+
+
+def program_with_vees(rng):
+    """Mix absolute values of variables and of sums with their budgets, bounds, caps and copies."""
+    n, vees, copies = rng.integers(1, 5), rng.integers(1, 5), rng.integers(3)
+    size, rows = n + vees + copies, []
+    unit = np.eye(size)
+
+    def add(row, low, high):
+        factor = rng.choice([-2, -1, 1, 3])
+        rows.append((factor * row, *sorted([factor * low, factor * high])))
+
+    def some_sum():
+        return rng.integers(-2, 3, n) @ unit[:n]
+
+    for u in unit[n : n + vees]:
+        argument = unit[rng.integers(n)] if rng.random() < 0.6 else some_sum()
+        a, b, tip = *rng.integers(1, 4, 2), rng.integers(-2, 3)
+        add(u - a * argument, -a * tip, INF)
+        add(u + b * argument, b * tip, INF)
+    for t in unit[n + vees :]:
+        add(t - rng.integers(1, 3) * unit[rng.integers(n)], *[rng.integers(-2, 3)] * 2)
+    for _ in range(rng.integers(3)):
+        add(rng.integers(0, 3, vees) @ unit[n : n + vees], -INF, rng.integers(8))
+    for _ in range(rng.integers(2)):
+        row = some_sum()
+        add(row, rng.integers(-3, 2), INF)
+        add(row, -INF, rng.integers(0, 4))
+
+    lb, ub, q = np.full(size, -INF), np.full(size, INF), rng.integers(-6, 7, size)
+    lb[:n], ub[:n] = rng.choice([-INF, -INF, -2, 1], n), rng.choice([INF, INF, 1, 3], n)
+    ub[n : n + vees], q[n : n + vees] = rng.choice([INF, INF, 2], vees), rng.integers(0, 3, vees)
+    root = (
+        rng.integers(-1, 2, (size, size))
+        if rng.random() < 0.3
+        else np.diag(rng.integers(3, size=size))
+    )
+    root[:, n : n + vees] = 0
+    A, row_lb, row_ub = (np.array(part) for part in zip(*rows, strict=True))
+    return program_of(root.T @ root, q, A, row_lb, row_ub, lb, ub)
+
+
+def test_every_answer_comes_back_whole_from_the_reduced_problem():
+    """No fallback stands behind the chain here, as it does in a solve."""
+    rng, endings = np.random.default_rng(0), Counter()
+    for _ in range(250):
+        program = program_with_vees(rng)
+        chain = presolve(program)
+        if not (back := chain.conflict):
+            found = bp.solve(chain.problem)
+            back = chain.restore(
+                Candidate(found.status, found.x, found.certificate, row_duals=found.row_duals)
+            )
+        endings[back.status] += 1
+        if back.status == "infeasible":
+            assert proves_infeasible(program, back.ray)
+        elif back.status == "unbounded":
+            assert proves_unbounded(program, back.ray, back.x)
+        else:
+            assert_conditions(program, back.x, back.row_duals)
+            start = Start(back.x, back.row_duals)
+            for step in chain.steps:
+                start = step.reduce_start(start)
+            if isinstance(chain.problem, QP):
+                assert_conditions(chain.problem, *start)
+    assert endings["optimal"] > 100 and endings["infeasible"] > 20 and endings["unbounded"] > 5
 
 
 def reduced(program):

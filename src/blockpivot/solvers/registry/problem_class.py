@@ -14,7 +14,7 @@ from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.core.convexity import Convexity
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.updated_lu import lu_solver
-from blockpivot.solvers.reductions.presolve.chain import MERE_TIDYING, Chain, presolve
+from blockpivot.solvers.reductions.presolve.chain import MERE_TIDYING, TO_BOUNDS, Chain, presolve
 from blockpivot.solvers.reductions.reformulations import normal_equations
 
 # A solution this large, for a right-hand side the size of the diagonal, is a zero pivot's doing.
@@ -100,4 +100,4 @@ def presolved_forms(problem: Problem, convexity: Convexity) -> Iterator[ProblemC
         yield ProblemClass(problem, convexity)
         return
     yield ProblemClass(problem, convexity, presolve(problem, MERE_TIDYING))
-    yield ProblemClass(problem, convexity, presolve(problem))
+    yield ProblemClass(problem, convexity, presolve(problem, TO_BOUNDS))

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from blockpivot.models.inputs import INFINITE_BOUND
+from blockpivot.models.kernels.scans import in_kernel_layout
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.sparse_rows import as_csr
 from blockpivot.models.status import Status
@@ -15,17 +17,17 @@ from blockpivot.solvers.core.context import Method, SolveContext
 from blockpivot.solvers.core.convexity import Convexity
 from blockpivot.solvers.core.snapping import clean_ray
 from blockpivot.solvers.reductions.presolve.absolute_values import split_absolute_values
-from blockpivot.solvers.reductions.presolve.definitions import (
-    substitute_copies,
-    substitute_definitions,
-)
+from blockpivot.solvers.reductions.presolve.definitions import substitute_definitions
 from blockpivot.solvers.reductions.presolve.reduction import Conflict, Reducer, Reduction, Start
-from blockpivot.solvers.reductions.presolve.row_bounds import rows_to_bounds
+from blockpivot.solvers.reductions.presolve.tidying import tidy
 
-EVERY_REDUCTION = (split_absolute_values, rows_to_bounds, substitute_definitions)
-WITHOUT_SUBSTITUTION = (split_absolute_values, rows_to_bounds)
-# These only undo a framework's way of writing bounds and squares, and keep the rows that matter.
-MERE_TIDYING = (rows_to_bounds, substitute_copies)
+# Definitions go before absolute values, which would double the columns of their product.
+EVERY_REDUCTION = (tidy, substitute_definitions, split_absolute_values)
+WITHOUT_SUBSTITUTION = (tidy, split_absolute_values)
+# This only undoes a framework's way of writing bounds and squares, and keeps the rows that matter.
+MERE_TIDYING = (partial(tidy, merges_rows=False),)
+# For a method that needs bounds alone, whatever they cost.
+TO_BOUNDS = (tidy, partial(substitute_definitions, only_if_cheaper=False), split_absolute_values)
 
 _UNPROVED_RAY = (
     "The problem looks unbounded, but the ray does not prove it. Rescale it, or give its "
@@ -47,13 +49,9 @@ class Chain:
         return self.steps[-1].problem if self.steps else self.original
 
     def summary(self) -> str:
-        m = len(self.original.row_lb)
-        left = len(self.problem.row_lb) if has_rows(self.problem) else 0
-        defined = len(self.original.lb) - len(self.problem.lb)
-        return (
-            f"{m - left - defined} rows became bounds and {defined} defined a variable, "
-            f"so {left} of {m} rows remain"
-        )
+        m, n = self.original.A.shape
+        rows = len(self.problem.row_lb) if has_rows(self.problem) else 0
+        return f"{m} rows and {n} variables became {rows} and {len(self.problem.lb)}"
 
     def fallbacks(self) -> Iterator["Chain"]:
         """Yield this chain and then shorter ones, since substitution can cost accuracy."""
@@ -150,8 +148,11 @@ def presolved(
 
 
 def _with_sparse_rows(p: QP) -> QP:
-    A = as_csr(p.A)
+    """Return the problem as the compiled passes read it."""
+    A = in_kernel_layout(as_csr(p.A))
     if not A.data.all():
         A = A.copy()
         A.eliminate_zeros()
-    return QP._of_checked(p.P, p.q, A, p.row_lb, p.row_ub, p.lb, p.ub)
+    vectors = p.q, p.row_lb, p.row_ub, p.lb, p.ub
+    q, *limits = (np.ascontiguousarray(each, float) for each in vectors)
+    return QP._of_checked(in_kernel_layout(p.P), q, A, *limits)

@@ -12,43 +12,30 @@ import numpy as np
 
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import columns_of, transpose_of
-from blockpivot.solvers.core.stopping import check_deadline
+from blockpivot.solvers.reductions.presolve.absolute_values import vees_of
+from blockpivot.solvers.reductions.presolve.costs import substitution_pays
 from blockpivot.solvers.reductions.presolve.objective import reduced_problem
+from blockpivot.solvers.reductions.presolve.passes import peel_definitions
 from blockpivot.solvers.reductions.presolve.reduction import Start, TooCostly
-from blockpivot.solvers.reductions.presolve.sparsity import best_in_each_group, entries_of
-from blockpivot.solvers.reductions.presolve.substitution import Substitution, room_for_nesting
+from blockpivot.solvers.reductions.presolve.substitution import Substitution
 
 
-def substitute_definitions(problem: QP) -> "Definitions | None":
-    """Substitute every definition if that leaves no rows, and otherwise only the copies.
+def substitute_definitions(problem: QP, only_if_cheaper: bool = True) -> "Definitions | None":
+    """Substitute the definitions, if all other rows will vanish with the absolute values.
 
     Substitution fills the Hessian, which only the speed of pivots on bounds alone makes up for.
     """
-    is_free = np.isinf(problem.lb) & np.isinf(problem.ub)
-    m = len(problem.row_lb)
-    if (problem.row_lb == problem.row_ub).all() and m <= is_free.sum() and m < len(is_free):
-        with suppress(TooCostly):
-            rows, defined = _find_definitions(problem, np.flatnonzero(is_free))
-            if len(rows) == m:
-                return Definitions(problem, rows, defined)
-    return substitute_copies(problem)
-
-
-def substitute_copies(problem: QP) -> "Definitions | None":
-    """A copy is a free t = ax + b that no other row holds. Substituting it fills nothing in."""
-    A = problem.A
-    rows = np.flatnonzero((np.diff(A.indptr) == 2) & (problem.row_lb == problem.row_ub))
-    if not len(rows):
+    is_equality = problem.row_lb == problem.row_ub
+    equalities = np.count_nonzero(is_equality)
+    others = len(is_equality) - equalities
+    if not 0 < equalities < len(problem.q) or (np.diff(problem.A.indptr)[~is_equality] != 2).any():
         return None
-    is_alone = np.bincount(A.indices, minlength=len(problem.q)) == 1
-    is_alone &= np.isinf(problem.lb) & np.isinf(problem.ub)
-    first, second = A.indices[A.indptr[rows]], A.indices[A.indptr[rows] + 1]
-    usable = is_alone[first] | is_alone[second]
-    if usable.any():
+    rows, defined, lengths = peel_definitions(problem)
+    if len(rows) < equalities or (others and 2 * vees_of(problem).is_split.sum() < others):
+        return None
+    if not only_if_cheaper or substitution_pays(problem, rows, defined, lengths):
         with suppress(TooCostly):
-            defined = np.where(is_alone[first], first, second)
-            return Definitions(problem, rows[usable], defined[usable])
+            return Definitions(problem, rows, defined)
     return None
 
 
@@ -78,36 +65,3 @@ class Definitions:
         duals = np.zeros(len(self._original.row_lb))
         duals[self._kept_rows] = y
         return duals
-
-
-def _find_definitions(problem: QP, columns: Indices) -> tuple[Indices, Indices]:
-    """Return equalities and the free column that each defines, outermost definitions first."""
-    by_row = columns_of(problem.A, columns)
-    by_column = transpose_of(by_row)
-    counts = np.diff(by_column.indptr).astype(np.intp)
-    remaining = np.ones(by_row.shape[0], dtype=bool)
-
-    defining, defined, fill = [columns[:0]], [columns[:0]], 0
-    singletons = np.flatnonzero(counts == 1)
-    curved = (problem.P.diagonal()[columns] != 0).astype(float)
-    # Without bounds there is no active set to find, so one solve with the rows beats any fill.
-    room = room_for_nesting(problem) if len(columns) < len(problem.q) else 0
-    while len(singletons):
-        check_deadline()
-        entries = entries_of(by_column, singletons)
-        entries = entries[remaining[by_column.indices[entries]]]
-        homes = by_column.indices[entries]
-        # The largest pivot is the stable one. In a tie, removing a residual keeps its matrix.
-        chosen = best_in_each_group(homes, abs(by_column.data[entries]), curved[singletons])
-        peeled = homes[chosen]
-        # Each round of nesting adds about an entry to every definition peeled before it.
-        fill += len(peeled) * (len(defining) - 1)
-        if fill > room:
-            raise TooCostly
-        defining.append(peeled)
-        defined.append(columns[singletons[chosen]])
-        remaining[peeled] = False
-        touched = by_row.indices[entries_of(by_row, peeled)]
-        np.subtract.at(counts, touched, 1)
-        singletons = np.unique(touched[counts[touched] == 1])
-    return np.concatenate(defining), np.concatenate(defined)

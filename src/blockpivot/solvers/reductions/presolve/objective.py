@@ -5,17 +5,19 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import QP, LeastSquares
-from blockpivot.models.sparse_rows import columns_of, magnitudes, rows_of, zero_matrix
+from blockpivot.models.sparse_rows import magnitudes, zero_matrix
 from blockpivot.solvers.linalg.backends import in_best_storage
+from blockpivot.solvers.linalg.gram import gram_matrix
+from blockpivot.solvers.reductions.presolve.passes import rows_times
 from blockpivot.solvers.reductions.presolve.reduction import TooCostly
 from blockpivot.solvers.reductions.presolve.sparsity import (
     best_in_each_group,
     clean_product,
     curved_columns,
-    product,
     require_room,
     room_for,
     scale_rows,
+    selection,
 )
 from blockpivot.solvers.reductions.presolve.substitution import Substitution
 
@@ -49,14 +51,10 @@ def _reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> 
         d = -roots * (origin[order] + q[order] / weights)
         linear = np.where(curved, 0.0, q)
         slope = substitution.reduce_gradient(linear, abs(linear)) / unit
-        if len(rows):
-            hessian = T.T @ scale_rows(T, weights)
-        elif _complete_squares(C, d, slope, lb < ub):
+        if not len(rows) and _complete_squares(C, d, slope, lb < ub):
             return LeastSquares(in_best_storage(C), d, lb=lb, ub=ub)
-        else:
-            C = in_best_storage(C)
-            require_room(C.T, C, room_for(problem))
-            hessian = unit * product(C.T, C)
+        require_room(C.T, C, room_for(problem))
+        hessian = unit * gram_matrix(C)
     else:
         T = in_best_storage(T)
         curvature, room = in_best_storage(P[order][:, order]), room_for(problem)
@@ -65,7 +63,7 @@ def _reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> 
     gradient = substitution.reduce_gradient(P @ origin + q, magnitudes(P) @ abs(origin) + abs(q))
     if not len(rows):
         return QP(hessian, gradient, lb=lb, ub=ub)
-    A = columns_of(rows_of(problem.A, rows), kept)
+    A = rows_times(problem.A, rows, selection(kept, len(q)))
     row_lb, row_ub = problem.row_lb[rows], problem.row_ub[rows]
     return QP(hessian, gradient, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
 

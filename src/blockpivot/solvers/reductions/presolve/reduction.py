@@ -3,11 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP, LeastSquares
-from blockpivot.models.sparse_rows import sum_of_rows
 
 
 class Start(NamedTuple):
@@ -50,10 +47,3 @@ class Conflict(Exception):
 
 class TooCostly(Exception):
     """The reduced problem would not fit in memory, or in floating point."""
-
-
-def bound_duals_at(problem: QP, x: Vector, y: Vector) -> Vector:
-    """Return the reduced gradient where a bound holds the variable, and zero elsewhere."""
-    duals = problem.P @ x + problem.q - sum_of_rows(y, problem.A)
-    duals[np.where(duals > 0, x != problem.lb, x != problem.ub)] = 0
-    return duals

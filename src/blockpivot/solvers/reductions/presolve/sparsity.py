@@ -1,13 +1,15 @@
 """Index and matrix arithmetic that the reductions share."""
 
+from operator import matmul
+
 import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import csr_of, magnitudes
+from blockpivot.models.sparse_rows import csr_of, magnitudes, row_of_each_entry
 from blockpivot.models.tolerances import ROUNDING
-from blockpivot.solvers.core.stopping import check_deadline
+from blockpivot.solvers.linalg.gram import sparse_product
 from blockpivot.solvers.reductions.presolve.reduction import TooCostly
 
 # A few gigabytes. Stopping with a reason is kinder than being killed for lack of memory.
@@ -16,17 +18,40 @@ _MOST_ENTRIES = 2e8
 # unless the result is small anyway.
 _MOST_FILL = 20
 _SMALL_ANYWAY = 2e6
-_STRIP_WORK = 2e7  # multiplications: about a tenth of a second
 # An entry of a product is a long sum, so it may be off by somewhat more than a residual.
 _CANCELLED = 2 * ROUNDING
 
 
-def entries_of(matrix: Matrix, lines: Indices) -> Indices:
-    """Return where some rows of a CSR matrix, or columns of a CSC matrix, are stored."""
-    starts = matrix.indptr[lines]
-    lengths = matrix.indptr[lines + 1] - starts
-    skipped = starts - (lengths.cumsum() - lengths)
-    return np.repeat(skipped, lengths) + np.arange(lengths.sum())
+def starts_of(lengths: np.ndarray) -> Indices:
+    """Return where each of some runs starts, and where the last one ends."""
+    starts: Indices = np.zeros(len(lengths) + 1, np.int32)
+    lengths.cumsum(out=starts[1:])
+    return starts
+
+
+def only_diagonal(P: Matrix) -> Vector | None:
+    """Return the diagonal of a matrix that has no other entries, and otherwise None."""
+    if isinstance(P, np.ndarray):
+        diagonal = P.diagonal()
+        is_all = not P[0, 1:].any() and np.count_nonzero(P) == np.count_nonzero(diagonal)
+        return diagonal.copy() if is_all else None
+    if P.nnz > P.shape[0] or (P.indices != row_of_each_entry(P)).any():
+        return None
+    return np.bincount(P.indices, P.data, P.shape[0]).astype(float, copy=False)
+
+
+def diagonal_matrix(diagonal: Vector) -> Matrix:
+    stored = diagonal != 0
+    places: Indices = np.flatnonzero(stored).astype(np.int32)
+    return csr_of(diagonal[places], places, starts_of(stored), (len(diagonal),) * 2)
+
+
+def selection(columns: Indices, width: int) -> Matrix:
+    """Return the matrix whose product with another, from the right, picks these columns."""
+    places: Indices = np.full(width, -1, np.int32)
+    places[columns] = np.arange(len(columns))
+    stored = places >= 0
+    return csr_of(np.ones(len(columns)), places[stored], starts_of(stored), (width, len(columns)))
 
 
 def best_in_each_group(groups: Indices, *scores: np.ndarray) -> Indices:
@@ -68,24 +93,10 @@ def require_room(left: Matrix, right: Matrix, room: float) -> None:
         )
 
 
-def product(left: Matrix, right: Matrix) -> Matrix:
-    """Return left @ right. A long sparse product goes by strips, between looks at the clock."""
-    if not (sp.issparse(left) and sp.issparse(right)):
-        return left @ right
-    left, right = left.tocsr(), right.tocsr()
-    work = np.diff(right.indptr)[left.indices].sum(dtype=float)
-    if work <= _STRIP_WORK:
-        return left @ right
-    height, strips = max(1, int(left.shape[0] * _STRIP_WORK / work)), []
-    for top in range(0, left.shape[0], height):
-        check_deadline()
-        strips.append(left[top : top + height] @ right)
-    return sp.vstack(strips, format="csr")
-
-
 def clean_product(left: Matrix, right: Matrix, room: float) -> Matrix:
     """Return left @ right without round-off, unless it would have more entries than `room`."""
     require_room(left, right, room)
+    product = sparse_product if sp.issparse(left) and sp.issparse(right) else matmul
     return without_round_off(product(left, right), product(abs(left), abs(right)))
 
 

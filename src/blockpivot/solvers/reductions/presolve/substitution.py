@@ -7,24 +7,17 @@ from scipy.sparse.linalg import spsolve_triangular
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.kernels.scans import in_kernel_layout
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import columns_of, csr_of, magnitudes, rows_of, sum_of_rows
+from blockpivot.models.sparse_rows import csr_of, magnitudes, rows_of, sum_of_rows
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.solvers.core.stopping import check_deadline
+from blockpivot.solvers.reductions.presolve.passes import rows_times
 from blockpivot.solvers.reductions.presolve.sparsity import (
     clean_product,
     room_for,
     scale_rows,
+    selection,
     without_round_off,
 )
-
-# Nested definitions, such as the states of a control problem, turn a band into a dense triangle.
-# That pays only while the triangle is small, or a few times the size of the rows themselves.
-_NESTED_FILL = 3
-_NESTED_ENTRIES = 50_000
-
-
-def room_for_nesting(problem: QP) -> float:
-    return min(_NESTED_ENTRIES + _NESTED_FILL * problem.A.size, room_for(problem))
 
 
 class Substitution:
@@ -42,16 +35,16 @@ class Substitution:
         self.origin = np.zeros(self._size)
 
         # Each row is rewritten as x[defined] = constants + direct @ z + nested @ x[defined].
-        block = rows_of(problem.A, rows)
-        square = columns_of(block, defined)
+        square = rows_times(problem.A, rows, selection(defined, self._size))
+        direct = rows_times(problem.A, rows, selection(self.kept, self._size))
         self._pivots = square.diagonal()
         self._constants = problem.row_lb[rows] / self._pivots
-        self._direct = scale_rows(columns_of(block, self.kept), -1 / self._pivots)
+        self._direct = scale_rows(direct, -1 / self._pivots)
         self._nested = None
         self._slopes = self._direct
         if square.nnz > len(rows):
             self._nested = scale_rows(sp.triu(square, 1, format="csr"), -1 / self._pivots)
-            self._slopes = _unnested(self._nested, self._direct, room_for_nesting(problem))
+            self._slopes = _unnested(self._nested, self._direct, room_for(problem))
         self._slope_sizes = magnitudes(self._slopes)
         self.origin[defined] = self._resolve(self._constants)
 

@@ -1,0 +1,77 @@
+"""Estimate whether a QP is solved sooner with its definitions substituted, or with them as rows.
+
+The unit is a flop of dense linear algebra. The weights are rough ratios of measured times; they
+need only tell apart forms whose costs differ severalfold.
+"""
+
+import numpy as np
+
+from blockpivot.models.inputs import Indices, Vector
+from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import csr_of
+from blockpivot.solvers.linalg.gram import SPARSE_PRODUCT_COST
+from blockpivot.solvers.linalg.ordering import elimination_tree
+from blockpivot.solvers.linalg.saddle import saddle_matrix
+from blockpivot.solvers.reductions.presolve.sparsity import curved_columns, only_diagonal
+
+# With rows, the interior point method factors about this often. In each step it also passes
+# several times over every entry and every vector, and it has a fixed cost of some milliseconds.
+_STEPS = 15
+_STEP_PER_ENTRY, _STEP_PER_LINE = 400, 3000
+_SETUP = 5e7
+# With bounds alone, pivots cost about this many factorizations, since most are updates. Storing,
+# sweeping and checking an entry of the Hessian has its cost too.
+_FACTORIZATIONS = 2
+_PER_HESSIAN_ENTRY = 400
+_PER_UNNESTED_ENTRY = 4000  # some tens of sparse products resolve a chain
+# With this many variables for each row, a separable problem is far smaller in its duals.
+_WIDE = 3
+_FEW_UNCURVED = 10
+
+
+def substitution_pays(problem: QP, rows: Indices, defined: Indices, lengths: Vector) -> bool:
+    """`lengths` bounds the number of kept variables in each definition."""
+    p, diagonal = problem, only_diagonal(problem.P)
+    vees = (len(p.row_lb) - len(rows)) // 2
+    kept = len(p.q) - len(defined) - vees
+    is_defined = np.zeros(len(p.q), dtype=bool)
+    is_defined[defined] = True
+    is_nested = np.count_nonzero(is_defined[p.A.indices]) > len(defined)
+    if is_nested and not (vees or np.isfinite(p.lb).any() or np.isfinite(p.ub).any()):
+        return False  # there is no active set to find, so one solve with the rows beats any fill
+
+    is_curved = curved_columns(p) if diagonal is None else diagonal != 0
+    reach = is_curved.astype(float)
+    reach[defined] *= np.minimum(lengths, kept)
+    with_rows = _SETUP + _STEPS * (
+        _STEP_PER_ENTRY * (p.A.nnz + p.P.size) + _STEP_PER_LINE * sum(p.A.shape)
+    )
+    without = _cost_without_rows(p, reach, kept, vees)
+    if is_nested:
+        without += _PER_UNNESTED_ENTRY * lengths.sum()
+    elif diagonal is not None and without > _SETUP:
+        uncurved = kept - np.count_nonzero(is_curved & ~is_defined)
+        if kept >= _WIDE * len(rows) and uncurved <= _FEW_UNCURVED:
+            return False
+        if not (vees or p.q[~is_curved].any()):
+            return True  # least squares, which forms no Hessian that it cannot afford
+    # The ordering takes time of its own, so it is found only if the rest leaves the choice open.
+    return without <= with_rows or without <= with_rows + _STEPS * _factor_flops(p)
+
+
+def _cost_without_rows(problem: QP, reach: Vector, kept: int, vees: int) -> float:
+    """`reach` is the number of kept variables that each curved variable depends on."""
+    P, rank = problem.P, np.count_nonzero(reach)
+    pattern = (
+        P != 0 if isinstance(P, np.ndarray) else csr_of(P.data != 0, P.indices, P.indptr, P.shape)
+    )
+    terms = float(reach @ (pattern @ reach))
+    forming = min(SPARSE_PRODUCT_COST * terms, (rank * float(kept) + 2.0 * P.size) * kept)
+    entries = min(terms, float(kept) ** 2) * (1 + vees / kept) ** 2
+    # The longest definition fills a dense block, of which pivots factor no more than the rank.
+    factoring = min(reach.max(), rank) ** 3 / 3
+    return forming + _PER_HESSIAN_ENTRY * entries + _FACTORIZATIONS * factoring
+
+
+def _factor_flops(problem: QP) -> float:
+    return elimination_tree(saddle_matrix(problem.P, problem.A, True)).flops
