@@ -22,6 +22,7 @@ from blockpivot.solvers.engines.lp.l1 import l1_candidates
 from blockpivot.solvers.engines.lp.method import Simplex
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
 from blockpivot.solvers.engines.nonmonotone.newton import newton_candidates
+from blockpivot.solvers.engines.qp.dual_methods import dual_candidates
 from blockpivot.solvers.engines.qp.few_rows import few_row_candidates, has_few_rows
 from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
 from blockpivot.solvers.engines.qp.knapsack import (
@@ -143,6 +144,8 @@ def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candid
         yield from certificate_candidates(problem, tol, budget)
         yield from through_lcp(problem, start, tol, partial(_bounded_candidates, context))
         return
+    if sum(problem.A.shape) > _SMALL_ORDER:
+        yield from dual_candidates(context)
     if has_few_rows(problem):
         pivots = few_row_candidates(problem, start, context.row_duals, tol, budget)
         yield from _within(budget, _FEW_ROWS_TURN + 2 * len(problem.q), pivots)
