@@ -3,13 +3,16 @@
 from itertools import product
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
 from blockpivot.models import QP
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
 from blockpivot.solvers.core.settings import Settings
+from blockpivot.solvers.dispatch import bilevel
 from blockpivot.solvers.dispatch.bilevel import solve_qp_with_pairs
+from support.markets import best_profit, random_market, typed_conditions
 
 PAIRS = 5
 
@@ -41,3 +44,12 @@ def test_a_limit_keeps_the_best_point():
     whole = solve_qp_with_pairs(problem, Settings())
     result = solve_qp_with_pairs(problem, Settings(max_iter=whole.nodes - 2))
     assert result.status == "iteration_limit" and result.objective == approx(least)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_markets_without_their_linear_form(seed, monkeypatch):
+    """Some of the leader's offers may change without any effect at these optima."""
+    monkeypatch.setattr(bilevel, "convex_form", lambda problem: None)
+    m = typed_conditions(market := random_market(seed, 4, withholds=True))
+    assert pyo.SolverFactory("blockpivot").solve(m).solver.termination_condition == "locallyOptimal"
+    assert m.profit() == approx(best_profit(market))

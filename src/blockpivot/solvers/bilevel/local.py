@@ -19,7 +19,7 @@ from blockpivot.models.nonlinear.problems import as_nlp
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext, RuledOut
 from blockpivot.solvers.bilevel.descent import UNPROVED, BilevelDescent, PieceDescent
 from blockpivot.solvers.bilevel.directions import TangentCones
-from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING
+from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING, ZERO_ROW_ROUNDING
 from blockpivot.solvers.bilevel.multipliers import OTHER_MULTIPLIERS, FittingMultipliers
 from blockpivot.solvers.bilevel.relaxation import TIGHT
 from blockpivot.solvers.bilevel.search import Search, Stage
@@ -215,6 +215,13 @@ def descend_nonconvex(
     candidate = descent.from_piece(piece, x)
     if candidate.ruled_out is RuledOut.NONE or (minimum := candidate.on_piece) is None:
         return candidate
+    assert minimum.x is not None and minimum.row_duals is not None
+    # A sum whose terms should all be zero would fail the check on what refinement leaves of them.
+    x, y = (
+        np.where(abs(each) <= ZERO_ROW_ROUNDING * abs(each).max(initial=0), 0.0, each)
+        for each in (minimum.x, minimum.row_duals)
+    )
+    x = x.clip(nlp.domain.lb, nlp.domain.ub)
     if context.problem.primal:  # the check is free to choose other multipliers
         units = units[: context.problem.primal[0]]
-    return replace(candidate, x=minimum.x, row_duals=minimum.row_duals, units=units, on_piece=None)
+    return replace(candidate, x=x, row_duals=y, units=units, on_piece=None)
