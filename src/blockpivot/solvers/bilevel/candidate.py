@@ -54,6 +54,8 @@ class PairsCandidate:
     """Of x, or its decisions, if the proof holds only there. The check may then not move them."""
     on_piece: Result | None = None
     """In place of `x`, the filter method's checked result: on the piece, or else a relaxation."""
+    duals: tuple[Vector, Vector] | None = None
+    """Of the rows and the bounds as they were given, if `on_piece` has rows as bounds."""
     message: str = ""
     """What to say if the point is sound, but earns no status."""
     method: str = ""

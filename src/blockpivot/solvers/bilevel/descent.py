@@ -1,14 +1,13 @@
 """Local minima of any smooth program with pairs, by steepest descent (Savard and Gauvin, 1994).
 
 The direction solves a small linear program with pairs, so its absence shows a point stationary on
-every piece that meets there. Departures: the filter method minimises over each piece in place of a
-line search, which would zigzag; and a nonlinear program starts from the relaxation of Scholtes
-(2001).
+every piece that meets there: B-stationary. Departures: the filter method minimises over each piece
+in place of a line search, which would zigzag; and a nonlinear program starts from the relaxation of
+Scholtes (2001).
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
 from math import inf
 
 import numpy as np
@@ -66,20 +65,21 @@ class PieceDescent:
     def from_piece(self, piece: Choices, x: Vector) -> PairsCandidate:
         """Descend from x until no piece through the point descends, or a limit is reached."""
         seen: set[bytes] = set()
-        best = PairsCandidate()
+        best, last = PairsCandidate(), None
         with until_over(self._budget):
             # Watched: `_minimise` runs on the budget, and any limit ends the descent.
             while piece.tobytes() not in seen:
                 seen.add(piece.tobytes())
                 # Step 1: minimise over the piece.
-                result = self._minimise(self._on_piece(piece, x), self._settings)
+                result = self._minimise_on(piece, x, last)
                 if not result.success:
                     is_empty = result.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
                     if is_empty and best.on_piece:
                         return best
                     return PairsCandidate(piece, on_piece=result)
                 assert result.x is not None
-                x, best = result.x, PairsCandidate(piece, on_piece=result, message=UNPROVED)
+                x, last = result.x, result
+                best = PairsCandidate(piece, on_piece=result, message=UNPROVED)
                 count = self._budget.iterations
                 self._budget.log(f"{count:6d}  piece        {result.objective:15.8g}")
                 # Step 2: find a direction of descent, and take the piece that it enters.
@@ -111,6 +111,12 @@ class PieceDescent:
                     break
         return candidate
 
+    def _minimise_on(
+        self, piece: Choices, x: Vector, last: NonlinearResult | None = None
+    ) -> NonlinearResult:
+        """Minimise over a piece from x. `last` is the minimum of another piece, if x is one."""
+        return self._minimise(self._on_piece(piece, x), self._settings)
+
     def _minimise(self, problem: NLP, settings: Settings) -> NonlinearResult:
         result = run_nlp(slanted_filter, problem, settings.after(0, self._budget.elapsed()))
         if result.status == Status.INTERRUPTED:
@@ -140,23 +146,37 @@ class PieceDescent:
         """Return a piece through the minimum of this one on which the objective falls, if any."""
         problem, x = self._problem, result.x
         assert x is not None and result.row_duals is not None and result.bound_duals is not None
+        cones, sizes = self._cones(result, piece)
+        if not cones.biactive.any():
+            return None
         J, units = problem.jacobian(x), problem.domain.step_units(x)
         resolution = _RESOLUTION * result._tol
-        cones, sizes = self._cones(result, piece)
         # The duals give the gradient without its residual, which would pass for a descent.
         gradient = result.row_duals @ J + result.bound_duals
-        linearised = self._lower, self._upper, J, gradient, units
-        if (steep := cones.steepest_piece(*linearised, resolution, self._budget)) is not None:
-            return steep
-
-        # A slope may be real though small beside a penalty, and a level start may curve downwards.
-        # Only minimising over the piece tells.
-        gentle = cones.steepest_piece(*linearised, RESIDUAL_ROUNDING, self._budget)
         duals = np.append(result.bound_duals, result.row_duals)
-        imposed = self._pairs.index[np.arange(len(piece)), piece]
-        is_level = abs(duals * sizes)[imposed] <= resolution * (abs(gradient) @ units)
-        level_pieces = _trades(piece, cones.biactive & is_level)
-        for trial in chain([] if gentle is None else [gentle], level_pieces):
+        imposed = np.arange(len(piece)), piece
+        # What it would gain to let go of each imposed member, over a long step.
+        gains = -self._pairs.sign[imposed] * (duals * sizes)[self._pairs.index[imposed]]
+        # Where none gains, the point is strongly stationary, and no direction can descend.
+        if (gains[cones.biactive] > 0).any():
+            linearised = self._lower, self._upper, J, gradient, units
+            gentle = cones.steepest_piece(*linearised, RESIDUAL_ROUNDING, self._budget)
+            if gentle is not None:
+                steep = cones.steepest_piece(*linearised, resolution, self._budget)
+                if steep is not None:
+                    return steep
+                # A slope may be real though small beside a penalty. Only minimising tells.
+                if self._is_lower(gentle, result, gradient):
+                    return gentle
+
+        # A level start may curve downwards.
+        is_level = cones.biactive & (abs(gains) <= resolution * (abs(gradient) @ units))
+        if is_level.sum() > 1:
+            # If nothing is lower with all those pairs left open, none of their pieces has it.
+            opened = np.where(is_level, OPEN, piece).astype(np.int8)
+            if not self._is_lower(opened, result, gradient):
+                return None
+        for trial in _trades(piece, is_level):
             if self._is_lower(trial, result, gradient):
                 return trial
         return None
@@ -164,7 +184,7 @@ class PieceDescent:
     def _is_lower(self, piece: Choices, result: NonlinearResult, gradient: Vector) -> bool:
         """Tell whether minimising over another piece, from a result, lowers its objective."""
         assert result.x is not None and result.objective is not None
-        trial = self._minimise(self._on_piece(piece, result.x), self._settings)
+        trial = self._minimise_on(piece, result.x, result)
         if self._budget.stopped:
             raise Stopped
         if trial.x is None or trial.objective is None:

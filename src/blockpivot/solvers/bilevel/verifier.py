@@ -136,12 +136,14 @@ class PairsVerifier:
             if candidate.ruled_out is RuledOut.ALL and candidate.value == -inf:
                 return Status.FAILED, ""  # the search ended at a ray that the piece does not have
             return (stopped, "") if stopped else (Status.INACCURATE, candidate.message)
+        if stopped:
+            return stopped, on_piece.message if stopped == on_piece.status else ""
         status = on_piece.status
         if status == Status.INFEASIBLE and self._context is None and candidate.piece is not None:
             return Status.LOCALLY_INFEASIBLE, _NO_FEASIBLE_PIECE
-        if status in (Status.INFEASIBLE, Status.INACCURATE):
-            status = stopped or Status.INACCURATE
-        return status, on_piece.message if status == on_piece.status else ""
+        return (
+            (Status.INACCURATE, "") if status == Status.INFEASIBLE else (status, on_piece.message)
+        )
 
     def _result(self, status: Status, message: str = "") -> BilevelResult:
         candidate, asked = self._candidate, self._settings.method
@@ -181,7 +183,8 @@ class PairsVerifier:
             result.x, result.objective = on_piece.x, on_piece.objective
             result.residuals = on_piece.residuals
             if candidate.piece is not None:  # the duals of a relaxation belong to other rows
-                result.row_duals, result.bound_duals = on_piece.row_duals, on_piece.bound_duals
+                duals = candidate.duals or (on_piece.row_duals, on_piece.bound_duals)
+                result.row_duals, result.bound_duals = duals
             result.certificate = None if on_piece.x is None else on_piece.certificate
             if result.status in _PROVED_ON_A_PIECE:
                 result._check = partial(_holds_on_piece, on_piece)

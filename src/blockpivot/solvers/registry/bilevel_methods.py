@@ -25,6 +25,7 @@ from blockpivot.solvers.bilevel.local import (
 from blockpivot.solvers.bilevel.penalties import duality_gap_penalty, exact_penalty
 from blockpivot.solvers.bilevel.search import Search, Stage
 from blockpivot.solvers.bilevel.sequential_lcp import sequential_lcp
+from blockpivot.solvers.bilevel.smooth.method import auto_candidates, quadratic_candidates
 from blockpivot.solvers.bilevel.vertices import candler_townsley, kth_best
 from blockpivot.solvers.registry.spec import MethodSpec, Requirement
 
@@ -89,8 +90,11 @@ BILEVEL_METHODS = {
     "extreme_point_descent": PairsSpec(extreme_point_candidates),
     "steepest_descent": PairsSpec(_descent_after(first_piece)),
     "hybrid_descent": PairsSpec(hybrid_candidates),
+    "interior_point": PairsSpec(quadratic_candidates),
 }
-NONLINEAR_PAIRS_METHODS = dict.fromkeys(
-    ("auto", "steepest_descent"),
-    MethodSpec[None, NonlinearPairsMethod](nonlinear_descent_candidates),
-)
+NonlinearPairsSpec = MethodSpec[None, NonlinearPairsMethod]
+NONLINEAR_PAIRS_METHODS = {
+    "auto": NonlinearPairsSpec(auto_candidates),
+    "interior_point": NonlinearPairsSpec(auto_candidates),
+    "steepest_descent": NonlinearPairsSpec(nonlinear_descent_candidates),
+}

@@ -39,6 +39,7 @@ def solve_as_mpcc(model: ModelData, box: Box, settings: Settings) -> ModelAnswer
         pairs = _choices(
             model, first_side, qp.row_lb, qp.row_ub, 0.0 - model.pairs.function.constant
         )
+        settings = replace(settings, warm_start=np.nan_to_num(model.variables.current_values()))
         result = solve_qp_with_pairs(
             MPCC(qp, pairs), settings, lambda value: model.sense * value + constant
         )
