@@ -24,6 +24,7 @@ from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING
 from blockpivot.solvers.bilevel.multipliers import OTHER_MULTIPLIERS, FittingMultipliers
 from blockpivot.solvers.bilevel.scholtes import with_bounded_products
 from blockpivot.solvers.core.budget import Budget, Stopped
+from blockpivot.solvers.core.results import new_result
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import until_over
 from blockpivot.solvers.nonlinear.filter.method import slanted_filter
@@ -115,7 +116,24 @@ class PieceDescent:
         self, piece: Choices, x: Vector, last: NonlinearResult | None = None
     ) -> NonlinearResult:
         """Minimise over a piece from x. `last` is the minimum of another piece, if x is one."""
+        if not self._is_within_bounds(piece):
+            return self._bare_result(Status.INFEASIBLE)
+        return self._minimise_within(piece, x, last)
+
+    def _is_within_bounds(self, piece: Choices) -> bool:
+        lower, upper = self._pairs.impose(piece, self._lower, self._upper)
+        return bool((lower <= upper)[: self._n].all())
+
+    def _minimise_within(
+        self, piece: Choices, x: Vector, last: NonlinearResult | None
+    ) -> NonlinearResult:
         return self._minimise(self._on_piece(piece, x), self._settings)
+
+    def _bare_result(self, status: Status) -> NonlinearResult:
+        budget, tol = self._budget, self._settings.tol
+        return new_result(
+            NonlinearResult, status=status, message="", method="", budget=budget, tol=tol
+        )
 
     def _minimise(self, problem: NLP, settings: Settings) -> NonlinearResult:
         result = run_nlp(slanted_filter, problem, settings.after(0, self._budget.elapsed()))

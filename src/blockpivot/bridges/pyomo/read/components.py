@@ -76,13 +76,19 @@ def _require_harmless(component: Any) -> None:
         if component.local_name == "sosno" and component.export_enabled() and len(component):
             raise ModelError(f"Suffix '{component.name}' declares SOS sets, which are unsupported")
     elif component.ctype is Block:
-        if isinstance(component, Complementarity):
+        if isinstance(component, Complementarity) and any(map(_is_unstated, component.values())):
             raise ModelError(
-                f"Complementarity '{component.name}' has been transformed; "
-                "solve the model without an mpec transformation"
+                f"Complementarity '{component.name}' has been transformed; solve the model "
+                "without an mpec transformation, or after mpec.simple_nonlinear"
             )
     elif not component.is_indexed() or any(data.active for data in component.values()):
         raise ModelError(
             f"{component.ctype.__name__} '{component.name}' is not supported; "
             "the solver reads Objective, Constraint, Complementarity and SubModel components"
         )
+
+
+def _is_unstated(pair: Any) -> bool:
+    """Tell whether a transformed pair is left as a mark on a Constraint, for a file's writer."""
+    row = pair.component("c") if pair.active else None
+    return hasattr(row, "_complementarity_type") or hasattr(row, "_complementarity")

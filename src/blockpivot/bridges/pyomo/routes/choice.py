@@ -10,18 +10,22 @@ from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.read.box import Box, tightest_box
 from blockpivot.bridges.pyomo.read.conditions import square_conditions
 from blockpivot.bridges.pyomo.read.data import ModelData
+from blockpivot.bridges.pyomo.read.products import typed_pairs
 from blockpivot.bridges.pyomo.routes.bilevel import solve_as_bilevel
 from blockpivot.bridges.pyomo.routes.lcp import solve_as_lcp
 from blockpivot.bridges.pyomo.routes.load_factor import solve_as_load_factor
 from blockpivot.bridges.pyomo.routes.mcp import solve_as_mcp
 from blockpivot.bridges.pyomo.routes.mpcc import solve_as_mpcc
 from blockpivot.bridges.pyomo.routes.nlp import solve_as_nlp
+from blockpivot.bridges.pyomo.routes.products import solve_as_typed_pairs
 from blockpivot.bridges.pyomo.routes.qp import solve_as_qp
 from blockpivot.models.affine_rows import LARGEST_MISS, Leeway
 from blockpivot.models.status import Status
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.driver.warm_start import WarmStartCache
 from blockpivot.solvers.nonlinear.interior.warm_start import NLPCache
+from blockpivot.solvers.registry.bilevel_methods import BILEVEL_METHODS
+from blockpivot.solvers.registry.nonlinear_methods import NLP_METHODS
 
 
 def solve_by_class(
@@ -34,6 +38,7 @@ def solve_by_class(
     """Solve a model by the route for its class. The first line that fits decides.
 
     SubModels                   bilevel
+    pairs typed as products     products, unless they are part of a square system with pairs
     an objective and pairs      load_factor if it applies, else mpcc
     nonlinear terms             mcp with pairs, nlp without
     an objective, or no pairs   qp
@@ -46,6 +51,8 @@ def solve_by_class(
         return ModelAnswer(model, Status.INFEASIBLE, contradiction)
     if model.followers:
         return solve_as_bilevel(model, settings)
+    if _may_have_typed_pairs(model, request, optimises) and (typed := typed_pairs(model, box)):
+        return solve_as_typed_pairs(model, typed, settings)
     if optimises and model.pair_components:
         return _solve_with_objective_and_pairs(model, box, settings)
     if model.nonlinear_terms and model.pair_components:
@@ -66,6 +73,15 @@ def solve_by_class(
     answer = ModelAnswer(model, Status.OPTIMAL, "Every point within the bounds solves the model.")
     x = box.nearest(np.zeros(len(box.lower)))
     return with_pair_multipliers(replace(answer, x=x), settings.tol)
+
+
+def _may_have_typed_pairs(model: ModelData, request: Request, optimises: bool) -> bool:
+    """A method or a limit that is meant for a plain nonlinear program keeps the model one."""
+    if not model.nonlinear_terms or model.pair_components:
+        return optimises
+    method = request.settings.method
+    is_for_pairs = method == "auto" or (method in BILEVEL_METHODS and method not in NLP_METHODS)
+    return is_for_pairs and request.max_evaluations is None
 
 
 def _solve_with_objective_and_pairs(model: ModelData, box: Box, settings: Settings) -> ModelAnswer:

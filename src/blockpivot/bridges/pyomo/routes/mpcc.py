@@ -1,11 +1,13 @@
 """Solve a model that has both an objective and pairs, as an MPCC."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from blockpivot.bridges.pyomo.answers.answer import ModelAnswer
+from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
 from blockpivot.bridges.pyomo.read.box import Box
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.routes.functions import functions_of, starting_domain
@@ -13,11 +15,23 @@ from blockpivot.bridges.pyomo.routes.programs import answer_from_result, quadrat
 from blockpivot.models.affine_rows import Ranges
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
 from blockpivot.models.inputs import Indices, Vector
+from blockpivot.models.result import Result
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.dispatch.bilevel import solve_nlp_with_pairs, solve_qp_with_pairs
 
 
-def solve_as_mpcc(model: ModelData, box: Box, settings: Settings) -> ModelAnswer:
+class MorePairs(NamedTuple):
+    """Pairs whose members are variables, or the bodies of Constraints with several columns."""
+
+    pairs: Pairs
+    """Its places count the variables, and then all the Constraints."""
+    move_duals: Callable[[Vector, Vector, Vector], None]
+    """Given a solution, changes the duals of the Constraints and of the bounds, in place."""
+
+
+def solve_as_mpcc(
+    model: ModelData, box: Box, settings: Settings, more: MorePairs | None = None
+) -> ModelAnswer:
     """Solve the model without its complementarity, plus a choice for each limit of each pair."""
     relaxed, general, n = without_pairs(model), model.general_rows, model.variable_count
     # Sides and functions stay rows even if they hold one variable, so that each has its place.
@@ -31,6 +45,8 @@ def solve_as_mpcc(model: ModelData, box: Box, settings: Settings) -> ModelAnswer
         pairs = _choices(
             model, first_side, program.row_lb, program.row_ub, np.zeros(len(model.pairs))
         )
+        if more:
+            pairs = _with_more(pairs, more.pairs, model, more.pairs.limit)
         result = solve_nlp_with_pairs(program, pairs, settings)
         functions.extend(result)
     else:
@@ -39,18 +55,59 @@ def solve_as_mpcc(model: ModelData, box: Box, settings: Settings) -> ModelAnswer
         pairs = _choices(
             model, first_side, qp.row_lb, qp.row_ub, 0.0 - model.pairs.function.constant
         )
-        settings = replace(settings, warm_start=np.nan_to_num(model.variables.current_values()))
+        if more:
+            pairs = _with_more(pairs, more.pairs, model, _less_constants(more.pairs, model))
+        values = model.variables.current_values()
+        start = np.where(np.isfinite(values), values, 0.0)  # for the interior point method alone
         result = solve_qp_with_pairs(
-            MPCC(qp, pairs), settings, lambda value: model.sense * value + constant
+            MPCC(qp, pairs),
+            replace(settings, warm_start=start),
+            lambda value: model.sense * value + constant,
         )
         bound = model.sense * result.bound + constant
-    answer = replace(
-        answer_from_result(result, relaxed, box, rows, model.sense), model=model, bound=bound
-    )
+    if more and result.status in SOLVED:
+        answer = _with_moved_duals(result, more, relaxed, box, rows, len(model.constraints.lower))
+    else:
+        answer = answer_from_result(result, relaxed, box, rows, model.sense)
+    answer = replace(answer, model=model, bound=bound)
     if answer.duals is None or answer.reduced_costs is None:
         return answer
     duals, reduced_costs = pair_duals(model, answer.duals, answer.reduced_costs)
     return replace(answer, duals=duals, reduced_costs=reduced_costs)
+
+
+def _with_more(pairs: Pairs, more: Pairs, model: ModelData, limits: Vector) -> Pairs:
+    """Append pairs with these limits, and count only the general rows in their places."""
+    n = model.variable_count
+    index = np.where(
+        more.index < n, more.index, n + model.general_rows.searchsorted(more.index - n)
+    )
+    return Pairs(
+        np.vstack([pairs.index, index]),
+        np.vstack([pairs.sign, more.sign]),
+        np.vstack([pairs.limit, limits]),
+    )
+
+
+def _less_constants(pairs: Pairs, model: ModelData) -> Vector:
+    """Return the members' limits as a QP has them, whose rows hold no constants."""
+    limits, rows = pairs.limit.copy(), pairs.index - model.variable_count
+    bodies = model.constraints.body[rows[rows >= 0]]
+    limits[rows >= 0] = -bodies.minus(limits[rows >= 0]).constant
+    return limits
+
+
+def _with_moved_duals(
+    result: Result, more: MorePairs, relaxed: ModelData, box: Box, rows: Indices, count: int
+) -> ModelAnswer:
+    """Return the answer for a solution, after `move_duals` on the first `count` Constraints."""
+    assert result.x is not None and result.row_duals is not None and result.bound_duals is not None
+    row_duals, bound_duals = np.zeros(len(relaxed.constraints.lower)), result.bound_duals.copy()
+    row_duals[rows] = result.row_duals
+    more.move_duals(result.x, row_duals[:count], bound_duals)
+    rows = np.flatnonzero(row_duals)
+    moved = replace(result, row_duals=row_duals[rows], bound_duals=bound_duals)
+    return answer_from_result(moved, relaxed, box, rows, relaxed.sense)
 
 
 def _choices(model: ModelData, first: int, lower: Vector, upper: Vector, zeros: Vector) -> Pairs:

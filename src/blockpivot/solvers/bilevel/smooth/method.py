@@ -14,6 +14,7 @@ import numpy as np
 
 from blockpivot.models.bilevel.pairs import Pairs
 from blockpivot.models.nonlinear.problems import NLP
+from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext, RuledOut
 from blockpivot.solvers.bilevel.descent import nonlinear_descent_candidates
@@ -100,7 +101,7 @@ class _Runs:
                 self._run(opening)
             if self._value < inf:
                 self._keep(self._descent.from_start(self._value))
-            elif not (self._best.on_piece and self._best.on_piece.success):
+            elif not _is_minimum(self._best):
                 self._best = self._descent.proof() or self._best
         if budget.stopped == Status.INTERRUPTED:
             return replace(self._best, ruled_out=RuledOut.NONE)
@@ -151,6 +152,12 @@ class _Runs:
             self._best = min(self._best, candidate, key=_shortfall)
 
 
+def _is_minimum(candidate: PairsCandidate) -> bool:
+    """Tell whether the point is a minimum of its own piece."""
+    found = candidate.on_piece
+    return candidate.piece is not None and isinstance(found, NonlinearResult) and found.success
+
+
 def _shortfall(candidate: PairsCandidate) -> tuple[int, float]:
     """Rank proofs first, then the minima of pieces, and then other points by their violation."""
     found = candidate.on_piece
@@ -158,6 +165,6 @@ def _shortfall(candidate: PairsCandidate) -> tuple[int, float]:
         return -1, 0.0
     if found is None or found.objective is None:
         return 4 if found is None else 3, 0.0
-    if found.success:
+    if _is_minimum(candidate):
         return int(candidate.ruled_out is RuledOut.NONE), found.objective
     return 2, found.residuals.get("primal", inf) if candidate.piece is not None else inf

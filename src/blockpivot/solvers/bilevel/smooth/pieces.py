@@ -15,7 +15,6 @@ from blockpivot.solvers.bilevel.candidate import PairsCandidate, RuledOut
 from blockpivot.solvers.bilevel.descent import PieceDescent
 from blockpivot.solvers.bilevel.smooth.path import Guess
 from blockpivot.solvers.core.budget import Budget
-from blockpivot.solvers.core.results import new_result
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.nonlinear.filter.method import slanted_filter
 from blockpivot.solvers.nonlinear.interior.method import barrier_runs, offer_solutions
@@ -70,6 +69,8 @@ class NewtonDescent(PieceDescent):
 
     def as_infeasible(self, piece: Choices, x: Vector) -> PairsCandidate:
         """Offer a point at which the violation of the relaxation has a local minimum."""
+        if not self._is_within_bounds(piece):
+            return PairsCandidate(piece, on_piece=self._bare_result(Status.INFEASIBLE))
         on_piece = self._run(partial(_least_infeasible, x), self._on_piece(piece, x))
         return PairsCandidate(piece, on_piece=on_piece)
 
@@ -80,8 +81,8 @@ class NewtonDescent(PieceDescent):
         reached.x, reached.objective = x, objective
         return PairsCandidate(on_piece=reached)
 
-    def _minimise_on(
-        self, piece: Choices, x: Vector, last: NonlinearResult | None = None
+    def _minimise_within(
+        self, piece: Choices, x: Vector, last: NonlinearResult | None
     ) -> NonlinearResult:
         # The verifier measures the way from the start, so that stays the user's.
         problem = self._on_piece(piece, self._problem.domain.start)
@@ -103,8 +104,6 @@ class NewtonDescent(PieceDescent):
         return Guess(guess.x, guess.y, sides)
 
     def _run(self, method: NLPMethod, problem: NLP) -> NonlinearResult:
-        if (problem.domain.lb > problem.domain.ub).any():  # a member that cannot hold
-            return self._bare_result(Status.INFEASIBLE)
         inner = self._budget.inner(_PIECE_ITERATIONS)
         result = run_nlp(method, problem, self._settings, budget=inner)
         if result.status == Status.ITERATION_LIMIT:  # which is not the user's
@@ -112,12 +111,6 @@ class NewtonDescent(PieceDescent):
         self._budget.follow(inner)
         self._budget.spend()
         return result
-
-    def _bare_result(self, status: Status) -> NonlinearResult:
-        budget, tol = self._budget, self._settings.tol
-        return new_result(
-            NonlinearResult, status=status, message="", method="", budget=budget, tol=tol
-        )
 
     def _candidates(
         self, guess: Guess, ceiling: float, context: NLPContext
