@@ -51,6 +51,10 @@ _LINEAR = Requirement[PairsClass](
     "a linear objective", lambda facts: is_linear(facts.problem.program)
 )
 _LINEAR_FOLLOWERS = Requirement("a bilevel program with linear followers", _has_linear_followers)
+# A follower's local minimum must hold with any of its multipliers, which only the descents test.
+_NO_FOLLOWERS = Requirement[PairsClass](
+    "pairs without followers", lambda facts: facts.problem.primal is None
+)
 
 
 def _global(*stages: Stage, by_parts: bool = True) -> PairsMethod:
@@ -90,7 +94,7 @@ BILEVEL_METHODS = {
     "extreme_point_descent": PairsSpec(extreme_point_candidates),
     "steepest_descent": PairsSpec(_descent_after(first_piece)),
     "hybrid_descent": PairsSpec(hybrid_candidates),
-    "interior_point": PairsSpec(quadratic_candidates),
+    "interior_point": PairsSpec(quadratic_candidates, (_NO_FOLLOWERS,)),
 }
 NonlinearPairsSpec = MethodSpec[None, NonlinearPairsMethod]
 NONLINEAR_PAIRS_METHODS = {
