@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from blockpivot.solvers.reductions.presolve.chain import presolve
 from support.generators import SoftDispatch
 
 
@@ -49,3 +50,33 @@ def test_re_solves_survive_a_change_in_which_absolute_values_are_split():
         fees.value, gain.value = rng.integers(0, 2, n) * 1.0, 30 * rng.normal(size=n)
         expected = peer.solve(solver="CLARABEL", time_limit=20)
         assert ours.solve(solver="BLOCKPIVOT") == pytest.approx(expected, rel=1e-6)
+
+
+def trend_filter(rng):
+    prices, trend = 8 + np.cumsum(rng.normal(3e-4, 0.012, 1000)), cp.Variable(1000)
+    return cp.sum_squares(prices - trend) / 2 + 50 * cp.norm1(cp.diff(trend, 2)), []
+
+
+def wide_elastic_net(rng):
+    X, w, intercept = rng.normal(size=(30, 400)), cp.Variable(400), cp.Variable()
+    misfit = X @ w + intercept - X[:, :8].sum(axis=1) - rng.normal(size=30)
+    return cp.sum_squares(misfit) / 60 + 0.2 * cp.norm1(w) + 0.05 * cp.sum_squares(w), []
+
+
+def robust_smoother(rng):
+    seen = np.sin(np.arange(300) / 50) + rng.standard_t(2, 300)
+    x, force = cp.Variable((2, 300)), cp.Variable((1, 299))
+    motion = np.array([[1, 0.05], [0, 0.99]]) @ x[:, :-1] + np.array([[0.00125], [0.05]]) @ force
+    return cp.sum_squares(force) + cp.sum(cp.huber(x[0] - seen)), [x[:, 1:] == motion]
+
+
+@pytest.mark.parametrize("model", [trend_filter, wide_elastic_net, robust_smoother])
+def test_a_model_is_solved_in_a_form_no_denser_than_its_own(model):
+    cost, constraints = model(np.random.default_rng(0))
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    given = problem.get_problem_data("BLOCKPIVOT")[0]["program"]
+    left = presolve(given).problem
+    assert left.P.size + left.A.size <= 2 * (given.P.size + given.A.size)
+    value = problem.solve(solver="BLOCKPIVOT")
+    assert problem.status == "optimal"
+    assert value == pytest.approx(problem.solve(solver="CLARABEL", time_limit=20), rel=1e-6)

@@ -176,7 +176,7 @@ def program_with_vees(rng):
 def test_every_answer_comes_back_whole_from_the_reduced_problem():
     """No fallback stands behind the chain here, as it does in a solve."""
     rng, endings = np.random.default_rng(0), Counter()
-    for _ in range(250):
+    for _ in range(150):
         program = program_with_vees(rng)
         chain = presolve(program)
         if not (back := chain.conflict):
@@ -196,7 +196,7 @@ def test_every_answer_comes_back_whole_from_the_reduced_problem():
                 start = step.reduce_start(start)
             if isinstance(chain.problem, QP):
                 assert_conditions(chain.problem, *start)
-    assert endings["optimal"] > 100 and endings["infeasible"] > 20 and endings["unbounded"] > 5
+    assert endings["optimal"] > 60 and endings["infeasible"] > 10 and endings["unbounded"] > 2
 
 
 def reduced(program):

@@ -147,8 +147,7 @@ def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candid
     if sum(problem.A.shape) > _SMALL_ORDER:
         yield from dual_candidates(context)
     if has_few_rows(problem):
-        pivots = few_row_candidates(problem, start, context.row_duals, tol, budget)
-        yield from _within(budget, _FEW_ROWS_TURN + 2 * len(problem.q), pivots)
+        yield from few_rows_turn(context)
     yield from interior_candidates(context, problem)
 
     def by_lemke(conditions: LCP, _: Vector | None) -> Iterator[Candidate]:
@@ -156,6 +155,12 @@ def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candid
             yield from pivot_candidates(conditions, None, tol, budget)
 
     yield from through_lcp(problem, None, tol, by_lemke)
+
+
+def few_rows_turn(context: SolveContext) -> Iterator[Candidate]:
+    problem, budget = context.qp, context.budget
+    pivots = few_row_candidates(problem, context.start, context.row_duals, context.tol, budget)
+    return _within(budget, _FEW_ROWS_TURN + 2 * len(problem.q), pivots)
 
 
 def interior_candidates(

@@ -23,9 +23,11 @@ from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.core.budget import Stopped
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import Method, SolveContext
+from blockpivot.solvers.core.convexity import SINGLE_PRECISION
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.snapping import clean_pair, clean_ray
-from blockpivot.solvers.core.stopping import iteration_cap, watched_by
+from blockpivot.solvers.core.stopping import iteration_cap, until_over, watched_by
+from blockpivot.solvers.driver.nearly_convex import is_global_minimum, nearly_convex_candidates
 from blockpivot.solvers.driver.verifier import solve_and_verify
 from blockpivot.solvers.engines.lcp.iterate import Iterate
 from blockpivot.solvers.engines.lcp.method import descent_candidates
@@ -54,6 +56,14 @@ _MARGIN_PARTS, _NUDGE_PARTS = 3, 10
 _LARGE = 1000
 # Up to so many variables and rows, pivots and a search for rays are cheap enough to go first.
 _FEW = 200
+_PROVED = (
+    "The optimality conditions hold. P is not quite semidefinite, but the prices of the active "
+    "bounds show that no point is better."
+)
+_NEARLY_CONVEX = (
+    " Raising the diagonal of P by a relative {:.0e} would make it convex, so rounding in the data "
+    "may be the only cause."
+)
 _SADDLE = (
     "The first-order conditions hold, but the point is a saddle or a maximum, and no minimum was "
     "reached from it. Try another warm_start."
@@ -61,20 +71,35 @@ _SADDLE = (
 
 
 def barrier_first(method: Method, context: SolveContext) -> Iterator[Candidate]:
-    """Pivots on the conditions of a large nonconvex QP with rows can wander, so they go last."""
-    problem = context.problem
-    if has_rows(problem) and sum(problem.A.shape) > _FEW and not context.convexity.holds():
-        yield from barrier_candidates(context)
+    """Pivots on the conditions of a nonconvex QP with rows can wander, so they go last.
+
+    They do so if it is large, or if only rounding bends its flat directions. Then the convex
+    methods go first of all.
+    """
+    problem, convexity = context.problem, context.convexity
+    if has_rows(problem) and not convexity.holds():
+        if convexity.shortfall():
+            yield from nearly_convex_candidates(context)
+        if convexity.shortfall() or sum(problem.A.shape) > _FEW:
+            yield from barrier_candidates(context)
     yield from method(context)
 
 
 def improved(first: Result, context: SolveContext, settings: Settings) -> Result:
     """Return a result to stand in place of `first`, which meets the first-order conditions."""
+    assert first.x is not None and first.row_duals is not None
+    shortfall = None
+    with until_over(context.budget):
+        shortfall = context.convexity.shortfall()
+        if shortfall and is_global_minimum(context.qp, first.x, first.row_duals):
+            elapsed = context.budget.elapsed()
+            return replace(first, status=Status.OPTIMAL, message=_PROVED, solve_time=elapsed)
     best = _without_saddle(first, context)
     has_descended = first.method == BARRIER and best.status == Status.LOCALLY_OPTIMAL
     is_open = best.status in (Status.LOCALLY_OPTIMAL, Status.INACCURATE) and not has_descended
+    if shortfall == SINGLE_PRECISION and best.status == Status.LOCALLY_OPTIMAL:
+        is_open = False  # another minimum would owe all its gain to so slight a curvature
     if settings.method == "auto" and is_open:
-        assert first.x is not None
         start = _inside(context.qp, first.x) if context.start is None else context.start
         second = _from_second_start(context, start)
         if second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol):
@@ -85,6 +110,8 @@ def improved(first: Result, context: SolveContext, settings: Settings) -> Result
             second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol)
         ):
             best = second
+    if shortfall and best.status == Status.LOCALLY_OPTIMAL:
+        best.message += _NEARLY_CONVEX.format(shortfall)
     best.iterations, best.solve_time = context.budget.iterations, context.budget.elapsed()
     return best
 
