@@ -14,13 +14,13 @@ flips bounds. Departure: there is no first phase. Costs are shifted to make the 
 and perturbed against stalling. The caller restores them, and the primal method finishes.
 """
 
-from libc.math cimport INFINITY, fabs
-from libc.string cimport memset
+from libc.math cimport INFINITY, copysign, fabs
+from libc.string cimport memcpy, memset
 
-from blockpivot.models.kernels.simd cimport dot
+from blockpivot.models.kernels.memory cimport doubles_of
 from blockpivot.solvers.core.budget cimport Budget
 from blockpivot.solvers.engines.lp.state cimport (
-    ACCURATE_PASSES, Breakpoint, SimplexState, Verdict, long_step
+    ACCURATE_PASSES, Breakpoint, SimplexState, Verdict, long_step, rank, top_ranked
 )
 
 # A pivot is computed twice, in its row and in its column. If they differ by this share, the
@@ -30,6 +30,8 @@ cdef double DISAGREEMENT = 1e-6
 cdef double LEAST_WEIGHT = 1e-4
 # Updated factors are less accurate than fresh ones, so a smaller pivot from them may be rounding.
 cdef double LEAST_UPDATED_PIVOT = 1e-8
+# A smaller pivot would spoil the basis, and passing it by leaves little for the simplex to mend.
+cdef double LEAST_PUSHED_PIVOT = 1e-5
 
 
 def dual_simplex(
@@ -42,17 +44,66 @@ def dual_simplex(
     return verdict
 
 
+def push_duals(SimplexState state, reduced_costs, double tol, Budget budget):
+    """Change the basis, but not the point, until it has duals as good as the given ones.
+
+    Those have `reduced_costs` that hold each variable on a bound or are zero. One that is basic and
+    not zero is moved to zero along its row. If another reduced cost would change sign first, that
+    variable takes its place (Megiddo, 1991). The pivots are not counted: there are at most m.
+    """
+    cdef double* wanted = doubles_of(reduced_costs)
+    cdef int j
+    cdef size_t size = (state.m + state.n) * sizeof(double)
+    with nogil:
+        state.set_tolerance(tol)
+        state.refresh()
+        memcpy(state.reduced, wanted, size)
+        for j in range(state.m + state.n):
+            if state.position[j] >= 0 and fabs(state.reduced[j]) > tol:
+                if budget.expired():
+                    break
+                if _push(state, j, tol):
+                    memcpy(wanted, state.reduced, size)
+                    state.refresh()
+                    memcpy(state.reduced, wanted, size)
+
+
+cdef bint _push(SimplexState state, int j, double tol) except -1 nogil:
+    """Take one variable's reduced cost to zero or out of the basis; tell if a refresh is due."""
+    cdef int k, entering, passed = 0, position = state.position[j]
+    cdef double left = state.reduced[j], side = copysign(1, left)
+    cdef double bound = state.lower[j] if left > 0 else state.upper[j]
+    cdef bint refresh_due
+    state.compute_row(position)
+    k = long_step(state.breakpoints, _breakpoints(state, side, 0, tol), 0, &passed)
+    if k >= 0 and state.breakpoints[k].step < fabs(left) and fabs(bound) < INFINITY:
+        entering = state.breakpoints[k].index
+        state.compute_column(entering)
+        if fabs(state.column[position]) > LEAST_PUSHED_PIVOT:
+            state.reduced[entering] = side * state.breakpoints[k].step * state.row[entering]
+            refresh_due = state.exchange(position, entering)
+            state.x[j] = bound
+            state.reduced[j] += left
+            return refresh_due
+    for k in range(state.touched_count):
+        state.reduced[state.touched[k]] -= left * state.row[state.touched[k]]
+    state.reduced[j] = 0
+    return False
+
+
 cdef Verdict _run(
     SimplexState state, double tol, double perturbation, long long pivots, Budget budget
 ) except? Verdict.STUCK nogil:
     cdef int j, position, entering, chosen, count, passed = 0
     cdef double excess, side, bound
     cdef bint refresh_due = True
+    state.set_tolerance(tol)
     state.refresh()
-    if _leaving(state, tol) < 0:
-        return Verdict.OPTIMAL
     for j in range(state.m + state.n):
         state.weights[j] = 1
+    _rank_all(state, tol)
+    if top_ranked(&state.ranking, state.m) < 0:
+        return Verdict.OPTIMAL
     _perturb(state, perturbation)
     # Watched: each turn counts a pivot, or asks for the fresh factors that precede one.
     while pivots > 0:
@@ -60,9 +111,10 @@ cdef Verdict _run(
             if state.unrefreshed:
                 state.refresh()
             _make_dual_feasible(state, tol, perturbation)
+            _rank_all(state, tol)
 
         # 1. Pricing: choose the variable that leaves.
-        position = _leaving(state, tol)
+        position = top_ranked(&state.ranking, state.m)
         # No verdict rests on updated numbers: each `continue` tries again after a refresh.
         refresh_due = state.unrefreshed > 0
         if position < 0:
@@ -76,7 +128,7 @@ cdef Verdict _run(
         bound = state.upper[j] if side > 0 else state.lower[j]
         excess = fabs(state.x[j] - bound)
         state.compute_row(position)
-        count = _breakpoints(state, side, tol)
+        count = _breakpoints(state, side, excess - tol / 2, tol)
         chosen = long_step(state.breakpoints, count, excess - tol / 2, &passed)
         if chosen < 0:
             if refresh_due:
@@ -89,12 +141,12 @@ cdef Verdict _run(
             continue
         if state.column[position] * state.row[entering] <= 0:
             return Verdict.STUCK
-        if not budget.take():
+        if not state.may_pivot(budget):
             return Verdict.STOPPED
         pivots -= 1
 
         # 3. Update the point, the weights and the basis.
-        _flip(state, passed, side)
+        _flip(state, passed, side, tol)
         _update_weights(state, position, entering)
         if state.reduced[entering] * side * state.row[entering] < 0:
             # The dual step would go backwards, so shift the cost to make it zero.
@@ -103,6 +155,8 @@ cdef Verdict _run(
         state.move(entering, (state.x[j] - bound) / state.column[position])
         state.x[j] = bound
         refresh_due = state.exchange(position, entering)
+        for j in range(state.column_count):
+            _rank(state, state.in_column[j], tol)
         if budget.report_due():
             with gil:
                 budget.log(f"{budget.iterations:6d}  dual simplex {excess:8.1e} outside")
@@ -145,52 +199,55 @@ cdef void _make_dual_feasible(SimplexState state, double tol, double margin) noe
         state.compute_values(1)
 
 
-cdef int _leaving(SimplexState state, double tol) noexcept nogil:
-    """Return the position with the largest excess^2 / weight, or -1 if the basis is feasible."""
-    cdef int i, j, best = -1
-    cdef double excess, merit = 0
-    for i in range(state.m):
-        j = state.basic[i]
-        excess = max(state.lower[j] - state.x[j], state.x[j] - state.upper[j])
-        if excess > tol and excess * excess > merit * state.weights[j]:
-            best, merit = i, excess * excess / max(state.weights[j], LEAST_WEIGHT)
-    return best
+cdef inline void _rank(SimplexState state, int position, double tol) noexcept nogil:
+    """The variable that leaves is the one with the largest excess^2 / weight."""
+    cdef int j = state.basic[position]
+    cdef double excess = max(state.lower[j] - state.x[j], state.x[j] - state.upper[j])
+    excess = excess if excess > tol else 0
+    rank(&state.ranking, position, excess * excess / state.weights[j])
 
 
-cdef int _breakpoints(SimplexState state, double side, double tol) noexcept nogil:
-    """List the variables whose reduced cost the dual step drives to a wrong sign."""
+cdef void _rank_all(SimplexState state, double tol) noexcept nogil:
+    cdef int position
+    for position in range(state.m):
+        _rank(state, position, tol)
+
+
+cdef int _breakpoints(SimplexState state, double side, double slope, double tol) noexcept nogil:
+    """List the variables whose reduced cost the dual step may drive to a wrong sign."""
     cdef int k, j, count = 0
-    cdef double rate, size, room, step
+    cdef double sign, size, room, margin, step, relaxed_step, reach = INFINITY
     cdef double smallest = tol if state.factors.updates == 0 else max(tol, LEAST_UPDATED_PIVOT)
     for k in range(state.touched_count):
         j = state.touched[k]
-        rate = side * state.row[j]
-        size = fabs(rate)
-        room = state.upper[j] - state.x[j] if rate > 0 else state.x[j] - state.lower[j]
-        if size > smallest and room > 0:
-            step = max(state.reduced[j] / rate, 0)
-            state.breakpoints[count] = Breakpoint(
-                j, step, max(state.reduced[j] / rate + tol / size, step), size, size * room
-            )
+        sign, size = copysign(1, side * state.row[j]), fabs(state.row[j])
+        room = max(sign * (state.upper[j] - state.x[j]), sign * (state.lower[j] - state.x[j]))
+        margin = sign * state.reduced[j]
+        if (size > smallest) & (room > 0) & (margin <= reach * size):
+            step, relaxed_step = max(margin, 0) / size, max(margin + tol, 0) / size
+            state.breakpoints[count] = Breakpoint(j, step, relaxed_step, size, size * room)
             count += 1
+            if size * room >= slope:
+                reach = min(reach, relaxed_step)
     return count
 
 
-cdef void _flip(SimplexState state, int count, double side) noexcept nogil:
+cdef void _flip(SimplexState state, int count, double side, double tol) noexcept nogil:
     """Send the variables that the long step passed to their other bounds."""
-    cdef int k, j
+    cdef int i, j, k
     cdef double bound
     if not count:
         return
-    memset(state.scratch, 0, state.m * sizeof(double))
     for k in range(count):
         j = state.breakpoints[k].index
         bound = state.upper[j] if side * state.row[j] > 0 else state.lower[j]
-        state.add_column(j, bound - state.x[j], state.scratch)
+        state.load_column(j, bound - state.x[j])
         state.x[j] = bound
-    state.factors.forward(state.scratch, False)
-    for k in range(state.m):
-        state.x[state.basic[k]] -= state.scratch[k]
+    for k in range(state.factors.sparse_forward(state.solved, state.in_solved, False)):
+        i = state.in_solved[k]
+        state.x[state.basic[i]] -= state.solved[i]
+        state.solved[i] = 0
+        _rank(state, i, tol)
 
 
 cdef void _update_weights(SimplexState state, int position, int entering) noexcept nogil:
@@ -200,17 +257,22 @@ cdef void _update_weights(SimplexState state, int position, int entering) noexce
 
         weight_i += ratio^2 r'r - 2 ratio v_i,   and the entering variable gets r'r / pivot^2.
     """
-    cdef double ratio, pivot = state.column[position]
-    cdef double norm = dot(state.m, state.inverse_row, state.inverse_row)
-    cdef int i, j
-    state.factors.forward(state.inverse_row, False)
-    for i in range(state.m):
-        if state.column[i] != 0:
-            j, ratio = state.basic[i], state.column[i] / pivot
-            state.weights[j] = max(
-                state.weights[j] + ratio * (ratio * norm - 2 * state.inverse_row[i]), LEAST_WEIGHT
-            )
-    state.weights[entering] = max(norm / (pivot * pivot), LEAST_WEIGHT)
+    cdef double ratio, norm = 0, scale = 1 / state.column[position]
+    cdef int i, j, k
+    for k in range(state.inverse_row_count):
+        i = state.in_inverse_row[k]
+        norm += state.inverse_row[i] * state.inverse_row[i]
+        state.factors.add(i, state.inverse_row[i])
+    cdef int count = state.factors.sparse_forward(state.solved, state.in_solved, False)
+    for k in range(state.column_count):
+        i = state.in_column[k]
+        j, ratio = state.basic[i], state.column[i] * scale
+        state.weights[j] = max(
+            state.weights[j] + ratio * (ratio * norm - 2 * state.solved[i]), LEAST_WEIGHT
+        )
+    state.weights[entering] = max(norm * scale * scale, LEAST_WEIGHT)
+    for k in range(count):
+        state.solved[state.in_solved[k]] = 0
 
 
 cdef void _farkas(SimplexState state, int position, double side) noexcept nogil:

@@ -19,7 +19,7 @@ from libc.string cimport memcpy, memset
 
 from blockpivot.solvers.core.budget cimport Budget
 from blockpivot.solvers.engines.lp.state cimport (
-    ACCURATE_PASSES, Breakpoint, SimplexState, Verdict, long_step
+    ACCURATE_PASSES, Breakpoint, SimplexState, Verdict, long_step, rank, top_ranked
 )
 
 cdef enum:
@@ -51,9 +51,10 @@ cdef Verdict _run(
     SimplexState state, const double* costs, double tol, double perturbation, long long pivots,
     Budget budget,
 ) except? Verdict.STUCK nogil:
-    cdef int entering, position, leaving, chosen, count, passed = 0, stalled = 0
+    cdef int k, entering, position, leaving, chosen, count, passed = 0, stalled = 0
     cdef double sign, slope, step, room, bound, pivot
     cdef bint refresh_due = True, feasible = False
+    state.set_tolerance(tol)
     _reset_weights(state)
     # Watched: each turn counts a pivot, or asks for the fresh factors that precede one.
     while pivots > 0:
@@ -61,9 +62,11 @@ cdef Verdict _run(
             state.refresh()
         if refresh_due or not feasible:
             feasible = _set_costs(state, costs, tol)
+            for k in range(state.m + state.n):
+                _rank(state, k, tol)
 
         # 1. Pricing: choose the variable that enters.
-        entering = _entering(state, tol)
+        entering = top_ranked(&state.ranking, state.m + state.n)
         # No verdict rests on updated numbers: a `continue` tries again after a refresh.
         refresh_due = state.unrefreshed > 0
         if entering < 0:
@@ -87,13 +90,14 @@ cdef Verdict _run(
                 continue
             _ray(state, entering, sign)
             return Verdict.UNBOUNDED if feasible else Verdict.STUCK
-        if not budget.take():
+        if not state.may_pivot(budget):
             return Verdict.STOPPED
         pivots -= 1
         if chosen < 0 or room <= state.breakpoints[chosen].step:
             # It meets its own bound first, and the basis stays.
             state.move(entering, sign * room)
             state.x[entering], refresh_due = bound, False
+            _rank(state, entering, tol)
             continue
 
         # 3. Update the weights, the point and the basis.
@@ -109,6 +113,10 @@ cdef Verdict _run(
         leaving = state.basic[position]
         _rest_on_bound(state, leaving)
         refresh_due = state.exchange(position, entering)
+        for k in range(state.touched_count):
+            _rank(state, state.touched[k], tol)
+        _rank(state, entering, tol)
+        _rank(state, leaving, tol)
         stalled = stalled + 1 if step <= tol else 0
         if stalled > STALL:
             _widen(state, perturbation)
@@ -136,27 +144,22 @@ cdef bint _set_costs(SimplexState state, const double* costs, double tol) noexce
     return feasible
 
 
-cdef int _entering(SimplexState state, double tol) noexcept nogil:
-    """Return the variable with the largest d^2 / weight that can lower the cost, or -1."""
-    cdef int j, best = -1
-    cdef double reduced, merit = 0
-    for j in range(state.m + state.n):
-        reduced = state.reduced[j]
-        if reduced * reduced > merit * state.weights[j] and (
-            (reduced < -tol and state.x[j] < state.upper[j])
-            or (reduced > tol and state.x[j] > state.lower[j])
-        ):
-            best, merit = j, reduced * reduced / state.weights[j]
-    return best
+cdef inline void _rank(SimplexState state, int j, double tol) noexcept nogil:
+    """Of the variables that can lower the cost, that with the largest d^2 / weight enters."""
+    cdef double reduced = state.reduced[j]
+    cdef bint can_rise = (reduced < -tol) & (state.x[j] < state.upper[j])
+    cdef bint can_fall = (reduced > tol) & (state.x[j] > state.lower[j])
+    rank(&state.ranking, j, (can_rise | can_fall) * reduced * reduced / state.weights[j])
 
 
 cdef int _breakpoints(SimplexState state, double sign, double tol, bint feasible) noexcept nogil:
     """List the bounds that the basic variables head for. Once feasible, none may be passed."""
-    cdef int i, j, k, count = 0
-    cdef double rate, size, step
+    cdef int i, j, k, place, count = 0
+    cdef double rate, size, step, relaxed_step, reach = INFINITY
     cdef double distances[2]
     cdef double smallest = tol if state.factors.updates == 0 else max(tol, LEAST_UPDATED_PIVOT)
-    for i in range(state.m):
+    for place in range(state.column_count):
+        i = state.in_column[place]
         size = fabs(state.column[i])
         if size <= smallest:
             continue
@@ -165,13 +168,17 @@ cdef int _breakpoints(SimplexState state, double sign, double tol, bint feasible
         distances[0] = state.lower[j] - state.x[j] if rate > 0 else state.x[j] - state.upper[j]
         distances[1] = state.upper[j] - state.x[j] if rate > 0 else state.x[j] - state.lower[j]
         for k in range(1 if feasible or distances[0] <= 2 * tol else 0, 2):
+            if distances[k] > reach * size:
+                continue
             if distances[k] < INFINITY and (feasible or distances[k] >= -2 * tol):
                 step = max(distances[k], 0) / size
+                relaxed_step = max(distances[k] + tol, 0) / size
                 state.breakpoints[count] = Breakpoint(
-                    i, step, max((distances[k] + tol) / size, step), size,
-                    INFINITY if feasible else size,
+                    i, step, relaxed_step, size, INFINITY if feasible else size
                 )
                 count += 1
+                if feasible:
+                    reach = min(reach, relaxed_step)
     return count
 
 
@@ -224,5 +231,9 @@ cdef void _ray(SimplexState state, int entering, double sign) noexcept nogil:
     cdef int i
     memset(state.direction, 0, (state.m + state.n) * sizeof(double))
     state.direction[entering] = sign
+    # Unlike `column`, this solve keeps the smallest entries.
+    memset(state.scratch, 0, state.m * sizeof(double))
+    state.add_column(entering, -sign, state.scratch)
+    state.factors.forward(state.scratch)
     for i in range(state.m):
-        state.direction[state.basic[i]] = -sign * state.column[i]
+        state.direction[state.basic[i]] = state.scratch[i]

@@ -71,6 +71,18 @@ cdef class Settler(Arena):
             verdict = self._run(suspect, pivots)
         return verdict
 
+    def clean(self, Budget budget):
+        """Leave only rounding in the point and the reduced costs, without a pivot; tell if done."""
+        cdef bint done
+        self.budget = budget
+        with nogil:
+            self.state.refresh()
+            self._correct_point()
+            done = self._refine_values(
+                self.state.x, self.state.lower, self.state.upper, self.row_errors
+            ) and self._refine_duals(self.state.cost, self.state.y, self.reduced, True)
+        return done
+
     def rates_of(self, int variable, Budget budget):
         """Return how a variable changes with each nonbasic one, or None if that is in doubt."""
         self.budget = budget
@@ -151,7 +163,7 @@ cdef class Settler(Arena):
                     part = total - before
                     lost += fma(entry, value, -term) + ((before - (total - part)) + (term - part))
             self.state.scratch[i] = total + lost
-        self.state.factors.forward(self.state.scratch, False)
+        self.state.factors.forward(self.state.scratch)
         for i in range(self.state.m):
             x[self.state.basic[i]] -= self.state.scratch[i]
 
@@ -180,7 +192,7 @@ cdef class Settler(Arena):
                 break
             if attempt == CORRECTIONS:
                 return False
-            self.state.factors.forward(self.state.scratch, False)
+            self.state.factors.forward(self.state.scratch)
             for i in range(self.state.m):
                 v[self.state.basic[i]] -= self.state.scratch[i]
         for i in range(self.state.m):
@@ -194,7 +206,7 @@ cdef class Settler(Arena):
             if 0 < distance <= DOUBTFUL * self.largest:
                 if not sampled:
                     self._draw_errors(errors)
-                    self.state.factors.forward(self.sample, False)
+                    self.state.factors.forward(self.sample)
                     sampled = True
                 if distance <= fabs(self.sample[i]):
                     v[j] = bound
@@ -287,7 +299,7 @@ cdef class Settler(Arena):
         """Return how far the errors of the basic columns can move a reduced cost."""
         memset(self.state.scratch, 0, self.state.m * sizeof(double))
         self.state.add_column(j, 1, self.state.scratch)
-        self.state.factors.forward(self.state.scratch, False)
+        self.state.factors.forward(self.state.scratch)
         return self._error_bound(self.state.scratch, self.column_errors)
 
     cdef double _error_bound(self, const double* weights, const double* errors) noexcept nogil:

@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
@@ -14,6 +15,7 @@ class Verdict(IntEnum):
 
 class SimplexState:
     lazy: bool
+    referee: Callable[[float], float] | None
     m: int
     n: int
     values: Vector
