@@ -7,7 +7,6 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, LeastSquares, is_linear
-from blockpivot.models.status import Status
 from blockpivot.models.tolerances import EPSILON
 from blockpivot.models.verification.cases import relaxation
 from blockpivot.models.verification.checker import has_rows
@@ -15,11 +14,10 @@ from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.stopping import iteration_cap
+from blockpivot.solvers.driver.linear import by_cheaper_method, linear_candidates
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.least_squares.method import LeastSquaresPivots
 from blockpivot.solvers.engines.lp.certificates import certificate_candidates
-from blockpivot.solvers.engines.lp.l1 import l1_candidates
-from blockpivot.solvers.engines.lp.method import Simplex
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
 from blockpivot.solvers.engines.nonmonotone.newton import newton_candidates
 from blockpivot.solvers.engines.qp.dual_methods import dual_candidates
@@ -42,23 +40,20 @@ from blockpivot.solvers.reductions.reformulations import through_lcp, with_resid
 _SMALL_ORDER = 60
 # Up to this order, it is still quick enough to be a last try on a QP's optimality conditions.
 _LEMKE_ORDER = 600
-# Above this many rows, an LP is solved sooner by the interior point method.
-_SIMPLEX_ROWS = 1500
 # The turns below are in pivots. Each is ample where its method suits, and ends it where not.
 _SHORTER_CERTIFICATE_TURN = 5000
 _ENUMERATION_TURN = 20_000
 _FUTILE_ENUMERATION_TURN = 500  # for a tiny problem, which another basis may solve exactly
-_ABSOLUTE_FIT_TURN = 1000  # and one for each variable
 _FEW_ROWS_TURN = 100  # and two for each variable
 
 
 def auto_candidates(context: SolveContext) -> Iterator[Candidate]:
     problem = context.problem
-    # These two are recognised in one pass, and may be solved in the time that presolve takes.
     if has_rows(problem) and is_linear(problem):
-        turn = _ABSOLUTE_FIT_TURN + len(problem.q)
-        yield from _within(context.budget, turn, l1_candidates(context))
-    elif has_rows(problem) and _is_knapsack(problem):
+        yield from linear_candidates(context)
+        return
+    # This is recognised in one pass, and may be solved in the time that presolve takes.
+    if has_rows(problem) and _is_knapsack(problem):
         yield from knapsack_candidates(knapsack_passes, context)
     reducers = WITHOUT_SUBSTITUTION if _is_quicker_with_its_rows(context) else EVERY_REDUCTION
     yield from presolved(partial(far_bounds_last, _by_class), context, reducers)
@@ -84,7 +79,7 @@ def _by_class(context: SolveContext) -> Iterator[Candidate]:
     if not has_rows(problem):
         return _bounded_candidates(context, problem, context.start)
     if is_linear(problem):
-        return _linear_candidates(context, problem)
+        return by_cheaper_method(context)
     return _quadratic_candidates(context, problem)
 
 
@@ -122,18 +117,6 @@ def _bounded_candidates(
         is_futile = tol < EPSILON and is_own and context.convexity.holds()
         turn = _FUTILE_ENUMERATION_TURN if is_futile else _ENUMERATION_TURN
         yield from _within(budget, turn, enumeration_candidates(problem, tol, budget))
-
-
-def _linear_candidates(context: SolveContext, problem: QP) -> Iterator[Candidate]:
-    if len(problem.row_lb) <= _SIMPLEX_ROWS or context.start is not None:
-        yield from simplex_candidates(context, problem)
-        yield from InteriorPoint(problem, context.tol).candidates(context.budget)
-        return
-    for candidate in InteriorPoint(problem, context.tol).candidates(context.budget):
-        yield candidate
-        if candidate.status != Status.FAILED:
-            context.start, context.row_duals = candidate.x, candidate.row_duals
-    yield from simplex_candidates(context, problem)
 
 
 def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candidate]:
@@ -182,15 +165,6 @@ def interior_candidates(
         yield candidate
     yield from certificate_candidates(rows, tol, budget)
     yield from InteriorPoint(problem, tol, symmetric, alternative=True).candidates(budget)
-
-
-def simplex_candidates(context: SolveContext, problem: QP) -> Iterator[Candidate]:
-    """Run the simplex method from the start, if there is one, and then under the other scaling."""
-    for alternative in (False, True):
-        simplex = Simplex(problem, context.tol, alternative)
-        if context.start is not None and not alternative:
-            simplex.crash(context.start, context.row_duals)
-        yield from simplex.candidates(context.budget)
 
 
 def _is_knapsack(problem: QP) -> bool:

@@ -125,7 +125,7 @@ class WarmStartCache:
         assert context.start is not None
         if self._simplex is None:
             self._simplex = Simplex(context.qp, context.tol)
-            self._simplex.crash(context.start, context.row_duals)
+            self._simplex.crash(context.start, context.row_duals, context.budget)
         else:
             self._simplex.update(context.qp, context.tol)
         yield from self._simplex.candidates(context.budget)

@@ -18,13 +18,13 @@ from blockpivot.solvers.core.context import Method, SolveContext
 
 # Any bound beyond the first is taken for such a stand-in, and from the second on a round power of
 # ten is, even if refinement has moved it by a little. A wrong guess costs one more solve.
-_FAR, _FAR_IF_ROUND = 5e8, 9e5
+_FAR, FAR_IF_ROUND = 5e8, 9e5
 _NEARLY_ROUND = 1e-4  # in the logarithm
 
 
 def far_bounds_last(method: Method, context: SolveContext) -> Iterator[Candidate]:
     """Run a method without the far bounds until they prove to matter, and then with them."""
-    if largest_finite(context.problem.lb, context.problem.ub) < _FAR_IF_ROUND:
+    if largest_finite(context.problem.lb, context.problem.ub) < FAR_IF_ROUND:
         return method(context)
     return _in_two_turns(method, context)
 
@@ -55,6 +55,6 @@ def _in_two_turns(method: Method, context: SolveContext) -> Iterator[Candidate]:
 
 
 def _far_among(upper: Vector) -> Indices:
-    large = np.flatnonzero((upper >= _FAR_IF_ROUND) & (upper < np.inf))
+    large = np.flatnonzero((upper >= FAR_IF_ROUND) & (upper < np.inf))
     logs = np.log10(upper[large])
     return large[(upper[large] >= _FAR) | (abs(logs - logs.round()) <= _NEARLY_ROUND)]

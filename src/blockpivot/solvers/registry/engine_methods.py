@@ -9,7 +9,8 @@ from blockpivot.models.problems import LCP, LeastSquares, is_linear
 from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import Method, SolveContext
-from blockpivot.solvers.driver.auto import auto_candidates, interior_candidates, simplex_candidates
+from blockpivot.solvers.driver.auto import auto_candidates, interior_candidates
+from blockpivot.solvers.driver.linear import simplex_candidates
 from blockpivot.solvers.engines.lcp.method import lemke_candidate, pivot_candidates
 from blockpivot.solvers.engines.lp.certificates import certificate_candidates
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
@@ -61,10 +62,6 @@ def _interior_point(context: SolveContext) -> Iterator[Candidate]:
     return interior_candidates(context, problem)
 
 
-def _simplex(context: SolveContext) -> Iterator[Candidate]:
-    return simplex_candidates(context, context.qp)
-
-
 def _semismooth_newton(context: SolveContext) -> Iterator[Candidate]:
     return newton_candidates(context.lcp, context.start, context.tol, context.budget)
 
@@ -77,7 +74,7 @@ ENGINE_METHODS = {
     "auto": Spec(auto_candidates),
     "block_pivoting": Spec(partial(presolved, _block_pivoting)),
     "interior_point": Spec(partial(presolved, _interior_point), (CONVEX,)),
-    "simplex": Spec(partial(presolved, _simplex), (IS_LP,)),
+    "simplex": Spec(partial(presolved, simplex_candidates), (IS_LP,)),
     "lemke": Spec(partial(presolved, _lemke)),
     "semismooth_newton": Spec(_semismooth_newton, (IS_LCP,)),
     "enumeration": Spec(_enumeration, (IS_LCP,)),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Mask, Vector
 from blockpivot.models.problems import QP
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.engines.lp.dual import dual_simplex
@@ -20,6 +20,9 @@ from blockpivot.solvers.reductions.scaling import chosen_scaling
 
 # Every run may take this many pivots besides its share, so that a small LP is never cut short.
 _SPARE_PIVOTS = 1000
+# An artificial bound lies this far out: beyond most scaled solutions, and yet its rounding stays
+# below the first tolerance.
+_ARTIFICIAL_REACH = 1e6
 
 
 class Round(NamedTuple):
@@ -87,6 +90,27 @@ class SimplexDriver:
         self.suspect = -1
         self._reset_costs_and_bounds()
         yield verdict
+
+    def run_within_artificial_bounds(self, settings: Round, budget: Budget) -> None:
+        """Run the dual method from the slacks' basis, with a bound for each cost that lacks one.
+
+        This stands for a first phase (Koberstein, 2005). Unlike shifted costs, it leaves the primal
+        method nothing to do, unless a variable stays on such a bound. That one goes back.
+        """
+        state, start = self.state, self.state.values.copy()
+        lacking = self.lacking_bounds()
+        far = start - np.sign(state.costs) * _ARTIFICIAL_REACH
+        state.values[lacking] = far[lacking]
+        np.copyto(state.lower_bounds, far, where=lacking & (state.costs > 0))
+        np.copyto(state.upper_bounds, far, where=lacking & (state.costs < 0))
+        dual_simplex(state, settings.tol, settings.cost_perturbation, self._pivots, budget)
+        np.copyto(state.values, start, where=lacking & (state.values == far))
+        self._reset_costs_and_bounds()
+
+    def lacking_bounds(self) -> Mask:
+        """Mark the variables whose cost falls without limit."""
+        costs = self._costs
+        return (costs != 0) & np.isinf(np.where(costs > 0, self._lower, self._upper))
 
     def _reset_costs_and_bounds(self) -> None:
         """Write the costs and bounds last loaded over whatever the state holds."""

@@ -1,17 +1,20 @@
 """The simplex method as an engine: its verdicts become candidates for the verifier."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import zero_matrix
+from blockpivot.models.sparse_rows import sum_of_rows, zero_matrix
 from blockpivot.models.status import Status
+from blockpivot.models.verification.row_system import RowSystem
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.snapping import clean_farkas, clean_pair, clean_ray
 from blockpivot.solvers.engines.lp.driver import Round, SimplexDriver
+from blockpivot.solvers.engines.lp.dual import push_duals
+from blockpivot.solvers.engines.lp.settling import Settler
 from blockpivot.solvers.engines.lp.state import Verdict
 
 NAME = "simplex"
@@ -28,8 +31,11 @@ _ROUNDS = (
 _PIVOTS_PER_VARIABLE = 30
 # A start may be an inexact solution. A variable counts as on a bound if it is nearer than both its
 # reduced cost and _NEAR_BOUND, or if only rounding keeps it off.
-_NEAR_BOUND = 1e-6
+_NEAR_BOUND = 1e-4
 _ON_BOUND = 1e-12
+# With more costs than this for each row that no bound holds, the dual method would spend most of
+# its pivots on artificial bounds, and the primal method goes first.
+_LACKING_PER_ROW = 2
 
 
 class Simplex:
@@ -47,12 +53,16 @@ class Simplex:
             alternative_scaling=alternative,
         )
         self._state, self._scaling = driver.state, driver.scaling
-        self._scaled = driver.scaled_problem
+        self._scaled, self._settler = driver.scaled_problem, Settler(driver.state)
+        self._is_cold = True
         self._load(problem)
-        # Start on the bound nearer to zero, where there is one.
-        lower, upper = self._state.lower_bounds, self._state.upper_bounds
+        # Start on the bound that the cost asks for, or else on the one nearer to zero.
+        state = self._state
+        lower, upper = state.lower_bounds, state.upper_bounds
         nearer = np.where(abs(lower) <= abs(upper), lower, upper)
-        self._state.values[:] = np.where(np.isfinite(nearer), nearer, 0.0)
+        cheaper = np.where(state.costs > 0, lower, np.where(state.costs < 0, upper, nearer))
+        start = np.where(np.isfinite(cheaper), cheaper, nearer)
+        state.values[:] = np.where(np.isfinite(start), start, 0.0)
 
     def update(self, problem: QP, tol: float | None = None) -> None:
         """Take the costs and limits of another problem with the same A."""
@@ -60,21 +70,40 @@ class Simplex:
         self._scaled = self._scaling.apply(problem, like=self._scaled)
         self._load(problem)
 
-    def crash(self, x: Vector, y: Vector | None) -> None:
-        """Make basic the variables furthest inside their bounds, then those that cost least."""
-        state, scaled = self._state, self._scaled
-        x, y = self._scaling.reduce(x, np.zeros(state.m) if y is None else y)
+    def crash(self, x: Vector, y: Vector | None, budget: Budget) -> None:
+        """Take a basis for a point and its duals: if they are a solution, an optimal one.
+
+        The variables furthest inside their bounds go first, and then those without a reduced cost.
+        Slacks fill the basis, and those of them with a dual are pushed out again.
+        """
+        state, scaled, tol = self._state, self._scaled, _ROUNDS[0].tol
+        x, duals = self._scaling.reduce(x, np.zeros(state.m) if y is None else y)
         lower, upper = state.lower_bounds, state.upper_bounds
         values = np.clip(np.append(x, scaled.A @ x), lower, upper)
-        reduced_costs = abs(np.append(scaled.q - y @ scaled.A, y))
+        reduced = np.append(scaled.q - sum_of_rows(duals, scaled.A), duals)
         room = np.minimum(values - lower, upper - values)
-        active = room <= np.minimum(reduced_costs, _NEAR_BOUND) + _ON_BOUND
+        active = room <= np.minimum(abs(reduced), _NEAR_BOUND) + _ON_BOUND
         state.values[:] = np.where(active, np.where(values - lower == room, lower, upper), values)
-        state.basis[:] = np.lexsort((reduced_costs, -np.where(active, 0, room)))[: state.m]
+        reduced[state.values != np.where(reduced > 0, lower, upper)] = 0
+        order = np.lexsort((abs(reduced), -np.where(active, 0, room)))[: state.m]
+        # Factoring replaces a repeated variable by a slack.
+        state.basis[:] = np.where(abs(reduced[order]) <= tol, order, order[:1])
+        self._is_cold = False
+        if y is not None:
+            push_duals(state, reduced, tol, budget)
 
-    def candidates(self, budget: Budget, dual_first: bool = True) -> Iterator[Candidate]:
-        """Yield what each round finds, and at last the point where the method ended."""
-        verdict = Verdict.OPTIMAL
+    def hand_over_when(self, referee: Callable[[float], float] | None) -> None:
+        """Let the `referee` of state.pyx stop the runs. The next ones go on from that basis."""
+        self._state.referee = referee
+
+    def candidates(self, budget: Budget, dual_first: bool | None = None) -> Iterator[Candidate]:
+        """Yield what each round finds, and at last the point where the method ended.
+
+        By default, the costs and bounds decide which method goes first.
+        """
+        if dual_first is None:
+            dual_first = not self._is_cold or self._start_dual(budget)
+        verdict, self._is_cold = Verdict.OPTIMAL, False
         for settings in _ROUNDS:
             for verdict in self._driver.runs(settings, budget, dual_first):
                 if verdict == Verdict.INFEASIBLE:
@@ -84,13 +113,22 @@ class Simplex:
             if verdict == Verdict.STOPPED:
                 break
             if verdict == Verdict.OPTIMAL:
-                yield from self._optimum()
+                yield from self._optimum(budget)
             # Only an optimal basis is a good start for the dual method.
             dual_first = verdict == Verdict.OPTIMAL
         status = Status.INACCURATE if verdict == Verdict.OPTIMAL else Status.FAILED
         x, y = self._scaling.restore(self._state.values[: self._n], self._state.duals)
         x = np.clip(x, self._problem.lb, self._problem.ub)
         yield Candidate(status, x, row_duals=y, method=NAME)
+
+    def _start_dual(self, budget: Budget) -> bool:
+        """Make the first basis fit for the dual method, or tell that the primal one is better."""
+        lacking = np.count_nonzero(self._driver.lacking_bounds())
+        if lacking > _LACKING_PER_ROW * self._state.m:
+            return False
+        if lacking:
+            self._driver.run_within_artificial_bounds(_ROUNDS[0], budget)
+        return True
 
     def _load(self, p: QP) -> None:
         self._driver.load(
@@ -100,8 +138,15 @@ class Simplex:
             cost_unit=1 / self._scaling.objective,
         )
 
-    def _optimum(self) -> Iterator[Candidate]:
+    def _optimum(self, budget: Budget) -> Iterator[Candidate]:
         """Offer the basic solution, if it holds once its round-off is cleared away."""
+        scaled, n = self._scaled, self._n
+        if self._settler.clean(budget):
+            x = np.clip(self._state.values[:n], scaled.lb, scaled.ub)
+            y = self._settler.reduced_costs[n:]  # those of the slacks
+            if RowSystem(scaled).measure(x, y, self._tol)[0]:
+                x, y = self._scaling.restore(x, y)
+                yield Candidate(Status.OPTIMAL, x, row_duals=y, method=NAME)
         self._state.polish()
         x, y = self._state.values[: self._n].copy(), self._state.duals.copy()
         if cleaned := clean_pair(self._scaled, x, y, self._tol):

@@ -1,0 +1,121 @@
+"""How `auto` solves an LP with rows: in which form, and by which method."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from blockpivot.models.problems import QP
+from blockpivot.models.status import Status
+from blockpivot.models.verification.checker import has_rows
+from blockpivot.solvers.core.candidate import Candidate
+from blockpivot.solvers.core.context import SolveContext
+from blockpivot.solvers.core.snapping import clean_farkas
+from blockpivot.solvers.engines.lp.method import Simplex
+from blockpivot.solvers.engines.lp.referee import Referee
+from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
+from blockpivot.solvers.reductions.far_bounds import far_bounds_last
+from blockpivot.solvers.reductions.linear.duality import DualLP, has_smaller_dual
+from blockpivot.solvers.reductions.linear.reduction import reduce_lp
+from blockpivot.solvers.reductions.presolve.absolute_values import split_absolute_values
+from blockpivot.solvers.reductions.presolve.chain import presolve, presolved
+
+_REDUCTIONS = (split_absolute_values, reduce_lp)
+
+
+def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
+    """Solve the smallest form. If its solution does not verify, pivot from there on the LP itself.
+
+    Substitutions leave errors that are small beside one row's terms, and not always beside all.
+    """
+    if context.start is not None:
+        yield from presolved(partial(far_bounds_last, by_cheaper_method), context)
+        return
+    is_mended = False
+    for candidate in _from_smallest_form(context):
+        yield candidate
+        if candidate.status == Status.OPTIMAL and not is_mended:
+            assert candidate.x is not None
+            simplex, is_mended = Simplex(context.qp, context.tol), True
+            simplex.crash(candidate.x, candidate.row_duals, context.budget)
+            yield from simplex.candidates(context.budget)
+
+
+def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
+    """Pivot for as long as that looks cheaper than the interior point method."""
+    problem, budget = context.qp, context.budget
+    if not has_rows(problem):
+        yield _at_cheaper_bounds(problem)
+        return
+    simplex, referee = _started(context), Referee(problem, budget, context.start is not None)
+    simplex.hand_over_when(referee)
+    for candidate in simplex.candidates(budget):
+        if not referee.has_stopped:
+            yield candidate
+    if referee.has_stopped:
+        yield from InteriorPoint(problem, context.tol).candidates(budget)
+        simplex.hand_over_when(None)
+        yield from simplex.candidates(budget)
+    yield from Simplex(problem, context.tol, alternative=True).candidates(budget)
+    if not referee.has_stopped:
+        yield from InteriorPoint(problem, context.tol).candidates(budget)
+
+
+def simplex_candidates(context: SolveContext) -> Iterator[Candidate]:
+    """Run the simplex method from the start, if there is one, and then under the other scaling."""
+    yield from _started(context).candidates(context.budget)
+    yield from Simplex(context.qp, context.tol, alternative=True).candidates(context.budget)
+
+
+def _started(context: SolveContext) -> Simplex:
+    simplex = Simplex(context.qp, context.tol)
+    if context.start is not None:
+        simplex.crash(context.start, context.row_duals, context.budget)
+    return simplex
+
+
+def _from_smallest_form(context: SolveContext) -> Iterator[Candidate]:
+    # Most tall LPs show it as they stand, and then only the dual is worth presolving.
+    if has_smaller_dual(context.qp):
+        yield from far_bounds_last(_through_dual, context)
+        method = by_cheaper_method
+    else:
+        method = _in_either_form
+    yield from presolved(partial(far_bounds_last, method), context, _REDUCTIONS)
+
+
+def _in_either_form(context: SolveContext) -> Iterator[Candidate]:
+    if has_smaller_dual(context.qp):
+        yield from _through_dual(context)
+    yield from by_cheaper_method(context)
+
+
+def _through_dual(context: SolveContext) -> Iterator[Candidate]:
+    """Offer the first verdict on the dual. If that has no point, the LP itself must show why."""
+    problem, dual = context.qp, DualLP(context.qp)
+    chain = presolve(dual.problem, [reduce_lp])
+    if chain.conflict:
+        return
+    if context.budget.verbose:
+        context.budget.log(f"presolve of the dual: {chain.summary()}")
+    for found in chain.run(by_cheaper_method, replace(context, problem=dual.problem)):
+        if found.ray is not None:
+            if found.status == Status.UNBOUNDED:
+                farkas = clean_farkas(problem, dual.on_rows(found.ray))
+                yield Candidate(Status.INFEASIBLE, ray=farkas, method=found.method)
+            return
+        assert found.x is not None and found.row_duals is not None
+        x, y = dual.restore_point(found.x, found.row_duals)
+        yield Candidate(found.status, x, row_duals=y, method=found.method)
+        if found.status == Status.OPTIMAL:
+            return
+
+
+def _at_cheaper_bounds(problem: QP) -> Candidate:
+    """Solve an LP that presolve has left without rows."""
+    rest = np.clip(0.0, problem.lb, problem.ub)
+    x = np.where(problem.q > 0, problem.lb, np.where(problem.q < 0, problem.ub, rest))
+    if np.isfinite(x).all():
+        return Candidate(Status.OPTIMAL, x, method="presolve")
+    return Candidate(Status.UNBOUNDED, rest, np.sign(x) * np.isinf(x), method="presolve")

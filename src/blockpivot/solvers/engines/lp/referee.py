@@ -1,0 +1,53 @@
+"""Decide when the simplex method should give way to the interior point method.
+
+The cost of the second can be told in advance, from the pattern of its factor. That of the first
+shows only as it runs. So it goes first, and stops if what it seems to need yet, or what it has
+spent, is more than the other's whole cost. Effort is counted in operations on entries, and not in
+seconds, so that the answer does not depend on timing.
+"""
+
+from functools import cached_property
+
+from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import as_csr
+from blockpivot.solvers.core.budget import Budget
+from blockpivot.solvers.linalg.minimum_degree import minimum_degree
+from blockpivot.solvers.linalg.saddle import saddle_matrix
+from blockpivot.solvers.linalg.symbolic import EliminationTree
+
+# The effort of a whole interior point solve: to set it up, for each entry, variable and row of the
+# LP, for each entry of the factor, and for each flop of one factorization.
+_SETUP, _PER_ENTRY, _PER_FACTOR_ENTRY, _PER_FLOP = 6e6, 1500, 300, 0.7
+# The pattern is not ordered until the simplex method has spent this share of the first two.
+_FIRST_LOOK = 0.5
+_NEXT_LOOK = 1.25  # times the effort so far
+_PIVOTS_PER_ROW = 1.5  # a typical run from the slacks' basis
+_LEAST_LEFT = 0.5  # a longer one is taken to need this share of its pivots again
+
+
+class Referee:
+    """Is told the simplex method's effort, and returns that at which to ask again."""
+
+    def __init__(self, problem: QP, budget: Budget, is_warm: bool) -> None:
+        self._problem, self._budget, self._A = problem, budget, as_csr(problem.A)
+        self._least_cost = _SETUP + _PER_ENTRY * (len(self._A.data) + sum(self._A.shape))
+        self._usual_pivots = 0 if is_warm else _PIVOTS_PER_ROW * len(problem.row_lb)
+        self._first_pivot, self._pivots, self._effort = budget.iterations, 0, 0.0
+        self.has_stopped = False
+
+    def __call__(self, effort: float) -> float:
+        if effort < _FIRST_LOOK * self._least_cost:
+            return _FIRST_LOOK * self._least_cost
+        pivots = self._budget.iterations - self._first_pivot
+        per_pivot = (effort - self._effort) / max(pivots - self._pivots, 1)
+        left = per_pivot * max(self._usual_pivots - pivots, _LEAST_LEFT * pivots)
+        self._pivots, self._effort = pivots, effort
+        needed = max(left, _LEAST_LEFT * effort)
+        self.has_stopped |= needed > self._least_cost and needed > self._interior_cost
+        return effort if self.has_stopped else _NEXT_LOOK * effort
+
+    @cached_property
+    def _interior_cost(self) -> float:
+        pattern = saddle_matrix(self._problem.P, self._A, True)
+        tree = EliminationTree(pattern, minimum_degree(pattern))
+        return self._least_cost + _PER_FACTOR_ENTRY * tree.entries + _PER_FLOP * tree.flops
