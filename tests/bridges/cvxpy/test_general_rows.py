@@ -183,11 +183,9 @@ def test_a_projection_on_the_simplex_is_seen_through_the_canonical_form(method):
     )
 
 
-@pytest.mark.parametrize("method", ["auto", "l1_primal_dual", "primal_dual_4"])
+@pytest.mark.parametrize("method", ["l1_primal", "l1_primal_dual", "primal_dual_4"])
 def test_an_l1_fit_is_seen_through_the_canonical_form(method):
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.norm1(np.vander(range(5), 2) @ x - [1, 3, 5, 7, 30])))
     assert problem.solve(solver="BLOCKPIVOT", blockpivot_method=method) == pytest.approx(21)
-    assert problem.solver_stats.extra_stats["method"] == (
-        "l1_primal" if method == "auto" else method
-    )
+    assert problem.solver_stats.extra_stats["method"] == method

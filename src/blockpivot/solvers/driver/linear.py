@@ -18,10 +18,13 @@ from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
 from blockpivot.solvers.reductions.far_bounds import far_bounds_last
 from blockpivot.solvers.reductions.linear.duality import DualLP, has_smaller_dual
 from blockpivot.solvers.reductions.linear.reduction import reduce_lp
-from blockpivot.solvers.reductions.presolve.absolute_values import split_absolute_values
-from blockpivot.solvers.reductions.presolve.chain import presolve, presolved
+from blockpivot.solvers.reductions.presolve.chain import (
+    WITHOUT_SUBSTITUTION,
+    logged_presolve,
+    presolved,
+)
 
-_REDUCTIONS = (split_absolute_values, reduce_lp)
+_REDUCTIONS = (*WITHOUT_SUBSTITUTION, reduce_lp)
 
 
 def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
@@ -29,9 +32,6 @@ def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
 
     Substitutions leave errors that are small beside one row's terms, and not always beside all.
     """
-    if context.start is not None:
-        yield from presolved(partial(far_bounds_last, by_cheaper_method), context)
-        return
     is_mended = False
     for candidate in _from_smallest_form(context):
         yield candidate
@@ -77,12 +77,13 @@ def _started(context: SolveContext) -> Simplex:
 
 def _from_smallest_form(context: SolveContext) -> Iterator[Candidate]:
     # Most tall LPs show it as they stand, and then only the dual is worth presolving.
-    if has_smaller_dual(context.qp):
+    is_tall = has_smaller_dual(context.qp)
+    if is_tall:
         yield from far_bounds_last(_through_dual, context)
-        method = by_cheaper_method
-    else:
-        method = _in_either_form
-    yield from presolved(partial(far_bounds_last, method), context, _REDUCTIONS)
+    method = by_cheaper_method if is_tall else _in_either_form
+    # A start near the solution leaves too few pivots for more presolve to save.
+    reducers = _REDUCTIONS if context.start is None else WITHOUT_SUBSTITUTION
+    yield from presolved(partial(far_bounds_last, method), context, reducers)
 
 
 def _in_either_form(context: SolveContext) -> Iterator[Candidate]:
@@ -94,12 +95,13 @@ def _in_either_form(context: SolveContext) -> Iterator[Candidate]:
 def _through_dual(context: SolveContext) -> Iterator[Candidate]:
     """Offer the first verdict on the dual. If that has no point, the LP itself must show why."""
     problem, dual = context.qp, DualLP(context.qp)
-    chain = presolve(dual.problem, [reduce_lp])
+    of_dual = replace(context, problem=dual.problem, start=None, row_duals=None)
+    if context.start is not None and context.row_duals is not None:
+        of_dual.start, of_dual.row_duals = dual.reduce_start(context.start, context.row_duals)
+    chain = logged_presolve(dual.problem, [reduce_lp], context.budget)
     if chain.conflict:
         return
-    if context.budget.verbose:
-        context.budget.log(f"presolve of the dual: {chain.summary()}")
-    for found in chain.run(by_cheaper_method, replace(context, problem=dual.problem)):
+    for found in chain.run(by_cheaper_method, of_dual):
         if found.ray is not None:
             if found.status == Status.UNBOUNDED:
                 farkas = clean_farkas(problem, dual.on_rows(found.ray))

@@ -23,9 +23,10 @@ from blockpivot.solvers.engines.lp.method import Simplex
 from blockpivot.solvers.engines.qp.kept_equations import KeptEquations
 from blockpivot.solvers.linalg.factors import Factors, same_matrix
 from blockpivot.solvers.linalg.ordering import Ordering
+from blockpivot.solvers.reductions.linear.duality import has_smaller_dual
 
 # These end sooner than any factorization of the whole problem.
-_SPECIAL_METHODS = ("knapsack_block", "pardalos_kovoor", "l1_primal")
+_SPECIAL_METHODS = ("knapsack_block", "pardalos_kovoor")
 # Above this many variables and rows, factoring all the conditions of a QP that presolves to bounds
 # can cost far more than presolving it again.
 _LARGEST_UNPRESOLVED = 5000
@@ -104,7 +105,8 @@ class WarmStartCache:
             if method in _SPECIAL_METHODS or self._presolve_is_cheaper(problem):
                 pass
             elif self._linear:
-                yield from self._simplex_candidates(context)
+                if not has_smaller_dual(problem):  # `auto` starts that from the last solution
+                    yield from self._simplex_candidates(context)
             elif context.convexity.holds():
                 equations = self.equations(problem)
                 if not self._in_step:

@@ -205,8 +205,8 @@ TEXTBOOK_METHODS = {
     **_group(
         with_parameters,
         (LINEAR, FIT),
-        l1_primal=partial(l1.l1_candidates, carry_dual=False, by_name=True),
-        l1_primal_dual=partial(l1.l1_candidates, carry_dual=True, by_name=True),
+        l1_primal=partial(l1.l1_candidates, carry_dual=False),
+        l1_primal_dual=partial(l1.l1_candidates, carry_dual=True),
     ),
     # Interior point methods, and the von Neumann family.
     **_group(

@@ -34,8 +34,6 @@ from blockpivot.solvers.core.snapping import clean_pair
 from blockpivot.solvers.core.stopping import count_step
 from blockpivot.solvers.engines.lp.fits import Fit, find_fit
 
-# `auto` gives it a sparse model only up to this size, beyond which general methods are faster.
-_ALWAYS_DENSE = 40_000
 # A relative size that the rounding of a solve can explain. It decides whether a column depends on
 # the others, whether a dual is outside its bounds, and whether a residual moves.
 _SOLVE_ERROR = 1e-11
@@ -55,16 +53,12 @@ _LEAST_NORM = 1e-300
 _LEAST_MISFIT = 1e-100
 
 
-def l1_candidates(
-    context: SolveContext, carry_dual: bool = False, by_name: bool = False
-) -> Iterator[Candidate]:
-    """Solve the LP if it is a fit. Chosen `by_name`, the method takes large sparse models too."""
+def l1_candidates(context: SolveContext, carry_dual: bool) -> Iterator[Candidate]:
+    """Solve the LP if it is a fit."""
     p = context.qp
     if (fit := find_fit(p)) is None:
         return
     if sp.issparse(fit.C):
-        if not by_name and np.prod(fit.C.shape) > _ALWAYS_DENSE:
-            return
         fit = replace(fit, C=fit.C.toarray())
     if not fit.C.any():
         return

@@ -14,7 +14,14 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import as_csr, csr_of, rows_of, transpose_of, zero_matrix
+from blockpivot.models.sparse_rows import (
+    as_csr,
+    csr_of,
+    rows_of,
+    sum_of_rows,
+    transpose_of,
+    zero_matrix,
+)
 
 # A dual basis must be this many times smaller, since the dual's tableau has the longer rows. With
 # only a few rows to save, writing the dual costs more than it gains.
@@ -47,6 +54,11 @@ class DualLP:
             np.append(np.where(is_pinned[below], -np.inf, 0.0), np.full(len(above), -np.inf)),
             np.append(np.full(len(below), np.inf), np.zeros(len(above))),
         )
+
+    def reduce_start(self, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+        """Return the dual's values and row duals."""
+        multipliers = np.append(self._primal.q - sum_of_rows(y, self._primal.A), y)
+        return np.clip(multipliers[self._owners], self.problem.lb, self.problem.ub), -x
 
     def restore_point(self, v: Vector, duals: Vector) -> tuple[Vector, Vector]:
         """Return the LP's values and row duals. A bound with a multiplier holds exactly."""

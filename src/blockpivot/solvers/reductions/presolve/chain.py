@@ -12,6 +12,7 @@ from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.sparse_rows import as_csr
 from blockpivot.models.status import Status
 from blockpivot.models.verification.checker import has_rows, row_duals_or_zero
+from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import Method, SolveContext
 from blockpivot.solvers.core.convexity import Convexity
@@ -127,6 +128,15 @@ def presolve(problem: QP, reducers: Sequence[Reducer] = EVERY_REDUCTION) -> Chai
     return chain
 
 
+def logged_presolve(problem: QP, reducers: Sequence[Reducer], budget: Budget) -> Chain:
+    began = budget.elapsed()
+    chain = presolve(problem, reducers)
+    budget.presolve_time += budget.elapsed() - began
+    if chain.steps and budget.verbose:
+        budget.log(f"presolve: {chain.summary()}, in {budget.presolve_time:.3g} s")
+    return chain
+
+
 def presolved(
     method: Method, context: SolveContext, reducers: Sequence[Reducer] = EVERY_REDUCTION
 ) -> Iterator[Candidate]:
@@ -135,12 +145,8 @@ def presolved(
     if not has_rows(problem):
         yield from method(context)
         return
-    began = budget.elapsed()
-    chain = presolve(problem, reducers)
-    budget.presolve_time += budget.elapsed() - began
+    chain = logged_presolve(problem, reducers, budget)
     context.factors.rows_vanish = not has_rows(chain.problem)
-    if chain.steps and budget.verbose:
-        budget.log(f"presolve: {chain.summary()}, in {budget.presolve_time:.3g} s")
     if chain.conflict:
         yield chain.conflict
     for form in chain.fallbacks():
