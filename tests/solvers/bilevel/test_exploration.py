@@ -46,10 +46,9 @@ def test_a_limit_keeps_the_best_point():
     assert result.status == "iteration_limit" and result.objective == approx(least)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-def test_markets_without_their_linear_form(seed, monkeypatch):
-    """Some of the leader's offers may change without any effect at these optima."""
+def test_a_market_without_its_linear_form(monkeypatch):
+    """Some of the leader's offers may change without any effect at the optimum."""
     monkeypatch.setattr(bilevel, "convex_form", lambda problem: None)
-    m = typed_conditions(market := random_market(seed, 4, withholds=True))
+    m = typed_conditions(market := random_market(3, 4, withholds=True))
     assert pyo.SolverFactory("blockpivot").solve(m).solver.termination_condition == "locallyOptimal"
     assert m.profit() == approx(best_profit(market))

@@ -26,7 +26,7 @@ FORMS = [
     ("angles", "one-sided"),
     ("floating", "margins"),
     ("flows", "ranges"),
-    ("factors", "one-sided"),
+    ("factors", "products"),
     ("flows", None),
     ("factors", None),
 ]
@@ -97,7 +97,7 @@ def test_a_pivotal_supplier_has_no_best_price():
     assert ending(withholding(demand=400)) == "unbounded"
 
 
-@pytest.mark.parametrize("rivals", [1, 3, 8])
+@pytest.mark.parametrize("rivals", [1, 3, 60])
 def test_a_stackelberg_leader_among_cournot_rivals(rivals):
     """Here no multiples cancel the products, but some make them part of a convex form."""
     m = pyo.ConcreteModel()

@@ -8,7 +8,10 @@ from pytest import approx
 from blockpivot.bridges.pyomo import SubModel
 from blockpivot.bridges.pyomo.read.curvature import Curvature
 from blockpivot.bridges.pyomo.read.slopes import slopes_of
+from blockpivot.solvers.bilevel.descent import PieceDescent
 from blockpivot.solvers.dispatch import nonlinear_bilevel
+from blockpivot.solvers.registry.bilevel_methods import NONLINEAR_PAIRS_METHODS
+from blockpivot.solvers.registry.spec import MethodSpec
 
 
 def with_follower(bounds=(0, 10)):
@@ -52,17 +55,36 @@ def test_a_convex_quadratic_row(sense, y, solve):
     assert (m.rc[f.y], m.dual[f.disc]) == approx((0, 0.5 / y) if y else (1, 0))
 
 
-@pytest.mark.parametrize("start", [1, 3, 8])
-@pytest.mark.parametrize(("weight", "price"), [(0.5, 3), (-0.1, 10)])
-def test_a_kink_at_which_the_multipliers_are_not_unique(start, weight, price, solve):
+def capped_buyer(start, weight):
     """The buyer takes min(4, 12 / x), so both limits hold it at x = 3."""
     m, f = with_follower((1, 10))
     m.x.value, f.y = start, pyo.Var(bounds=(0, 4))
     f.budget = pyo.Constraint(expr=m.x * f.y <= 12)
     f.aim = pyo.Objective(expr=f.y, sense=pyo.maximize)
     m.profit = pyo.Objective(expr=(m.x + weight) * f.y, sense=pyo.maximize)
-    solve(m, "locallyOptimal")
-    assert (m.x.value, f.y.value) == approx((price, 12 / price))
+    return m
+
+
+@pytest.mark.parametrize("start", [1, 3, 8])
+@pytest.mark.parametrize(("weight", "price"), [(0.5, 3), (-0.1, 10)])
+def test_a_kink_at_which_the_multipliers_are_not_unique(start, weight, price, solve):
+    solve(m := capped_buyer(start, weight), "locallyOptimal")
+    assert (m.x.value, m.f.y.value) == approx((price, 12 / price))
+
+
+def test_a_minimum_of_the_conditions_that_is_none_of_the_decisions_is_left(solve, monkeypatch):
+    """At x = 3, the price can rise only after the cap's multiplier has passed to the budget."""
+
+    def from_the_start(problem, pairs, settings, budget):
+        x = problem.domain.start
+        piece = pairs.slacks(np.append(x, problem.rows(x))).argmin(axis=1).astype(np.int8)
+        candidate = PieceDescent(problem, pairs, settings, budget).from_piece(piece, x)
+        assert candidate.on_piece.objective == approx(-2.9 * 4)
+        yield candidate
+
+    monkeypatch.setitem(NONLINEAR_PAIRS_METHODS, "auto", MethodSpec(from_the_start))
+    solve(m := capped_buyer(1, -0.1), "locallyOptimal")
+    assert m.x.value == approx(10)
 
 
 def test_terms_that_are_constant_to_the_follower_leave_the_optimum_global(solve):

@@ -33,6 +33,8 @@ def definite_combination(forms: Vector) -> Vector | None:
         return None
     scaled = forms / sizes[:, None, None]
     units = np.sqrt(abs(scaled.diagonal(axis1=1, axis2=2)).max(axis=0))
+    if not units.all():
+        return None
     scaled /= np.outer(units, units)
     fixed, order = scaled[0], len(units)
     directions = np.concatenate([np.eye(order)[None], scaled[1:]])
@@ -56,4 +58,6 @@ def definite_combination(forms: Vector) -> Vector | None:
             point += step / (1 + decrement)
             if decrement < _CENTRED:
                 break
+        if point[0] > 2 * order / steepness:  # the path has only order / steepness left to fall
+            return None
     return None

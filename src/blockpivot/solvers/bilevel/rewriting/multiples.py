@@ -11,7 +11,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.solvers.bilevel.rewriting.definite import definite_combination, is_affordable
-from blockpivot.solvers.bilevel.rewriting.elimination import Elimination
+from blockpivot.solvers.bilevel.rewriting.elimination import Combination, Elimination
 from blockpivot.solvers.core.stopping import check_deadline
 
 # Optimality conditions take a few multiplications for each term. Equations that fill in far beyond
@@ -37,16 +37,30 @@ def promising_multiples(monomials: Indices, coefficients: Matrix) -> Iterator[Ve
             greedy.impose(equations.terms(row))
     yield _multiples(greedy, {})
 
-    remainders = [forced.reduced(equations.terms(row)) for row in left.tolist()]
-    free = sorted({k for each in remainders for k in each} - {forced.one})
-    if not free or not is_affordable(len(free), size := int(curved.sum())):
-        return
-    forms, number = np.zeros((len(free) + 1, size, size)), curved.cumsum() - 1
-    place = {k: layer for layer, k in enumerate([forced.one, *free])}
-    for (i, j), remainder in zip(number[monomials[left]], remainders, strict=True):
-        forms[[place[k] for k in remainder], i, j] = list(remainder.values())
-    if (weights := definite_combination(forms + forms.swapaxes(1, 2))) is not None:
-        yield _multiples(forced, dict(zip(free, weights.tolist(), strict=True)))
+    if is_affordable(1, int(curved.sum())):
+        remainders = [forced.reduced(equations.terms(row)) for row in left.tolist()]
+        places = (curved.cumsum() - 1)[monomials[left]]
+        if free := _definite_multiples(remainders, places, forced.one):
+            yield _multiples(forced, free)
+
+
+def _definite_multiples(remainders: list[Combination], places: Indices, one: int) -> Combination:
+    """Return free multiples with which these coefficients make a definite form, if any are found.
+
+    Where they are too many to search, all get one value, which suits followers that are alike.
+    """
+    free = sorted({k for each in remainders for k in each} - {one})
+    if not free:
+        return {}
+    order = int(places.max()) + 1
+    count = len(free) if is_affordable(len(free), order) else 1
+    layers = {k: min(number, count) for number, k in enumerate([one, *free])}
+    forms = np.zeros((count + 1, order, order))
+    for (i, j), remainder in zip(places.tolist(), remainders, strict=True):
+        for k, coefficient in remainder.items():
+            forms[layers[k], i, j] += coefficient
+    weights = definite_combination(forms + forms.swapaxes(1, 2))
+    return {} if weights is None else {k: float(weights[layers[k] - 1]) for k in free}
 
 
 def _useful_products(monomials: Indices, coefficients: Matrix) -> tuple[Mask, Mask]:
@@ -100,7 +114,7 @@ class _Equations:
             curved[i[lost]] = False
 
 
-def _multiples(elimination: Elimination, free: dict[int, float]) -> Vector:
+def _multiples(elimination: Elimination, free: Combination) -> Vector:
     """Return the multiples with these values of the free ones, and zero for the other free ones."""
     values, multiples = {**free, elimination.one: 1.0}, np.zeros(elimination.one + 1)
     multiples[list(values)] = list(values.values())

@@ -4,7 +4,7 @@ All rows times all variables would be far too many. But in optimality conditions
 one natural partner: stationarity has its quantity, and a balance has its price. That product's
 monomials all occur in other products, since they have to cancel. So a row takes the variable with
 which most of its monomials are there already. Its other monomials then show its neighbours their
-partners, and the choice spreads through a network of any depth.
+partners, and the choice spreads from the pairs through the network.
 
 A wrong choice costs only time: its multiple comes out as zero.
 """
