@@ -20,7 +20,7 @@ MARKETS = [
     {"buses": 5, "own": 3},
     {"buses": 4, "ties": True},
     {"buses": 5, "ties": True, "withholds": True, "rated": 0.6},
-    {"buses": 2, "own": 1, "curved": True},
+    {"buses": 3, "own": 1, "curved": True, "rated": 0.6},
 ]
 FORMS = [
     ("angles", "one-sided"),
