@@ -17,7 +17,7 @@ from blockpivot.solvers.core.convexity import has_all_pivots
 from blockpivot.solvers.core.snapping import clean_ray
 from blockpivot.solvers.driver.refinement.point import Point
 from blockpivot.solvers.driver.refinement.steps import problem_around
-from blockpivot.solvers.engines.lp.certificates import falling_flat_direction
+from blockpivot.solvers.engines.lp.certificates import falling_flat_direction, signs_allow_a_ray
 from blockpivot.solvers.engines.lp.method import Simplex, without_costs
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 
@@ -72,7 +72,9 @@ def is_sharp(point: Point, step: Point) -> bool:
 def hidden_ray(context: SolveContext, point: Point) -> Candidate | None:
     """Look for a ray by an LP, whose data hold neither the point's size nor that of its duals."""
     problem = context.problem
-    if not isinstance(problem, QP) or not _may_be_flat(context, face := _face_at(problem, point)):
+    if not (isinstance(problem, QP) and signs_allow_a_ray(problem)):
+        return None
+    if not _may_be_flat(context, face := _face_at(problem, point)):
         return None
     budget = context.budget.inner(_RAY_PIVOTS)
     ray = falling_flat_direction(face, context.tol, budget)

@@ -114,7 +114,7 @@ class Chain:
 
 def presolve(problem: QP, reducers: Sequence[Reducer] = EVERY_REDUCTION) -> Chain:
     chain = Chain(problem)
-    left: QP | LeastSquares = _with_sparse_rows(problem)
+    left: QP | LeastSquares = with_sparse_rows(problem)
     for reducer in reducers:
         if not has_rows(left):
             break
@@ -153,7 +153,7 @@ def presolved(
         yield from form.run(method, context)
 
 
-def _with_sparse_rows(p: QP) -> QP:
+def with_sparse_rows(p: QP) -> QP:
     """Return the problem as the compiled passes read it."""
     A = in_kernel_layout(as_csr(p.A))
     if not A.data.all():
