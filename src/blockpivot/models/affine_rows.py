@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.kernels.csr import product, sole_entries
 from blockpivot.models.sparse_rows import magnitudes, rows_of
 from blockpivot.models.tolerances import EPSILON
 
@@ -85,15 +86,10 @@ class AffineRows:
 
     def sole_terms(self) -> tuple[Indices, Vector]:
         """Return the column and coefficient of each row with one variable; -1 and 1 elsewhere."""
-        columns, coefficients = np.full(len(self), -1), np.ones(len(self))
-        single = self.lengths == 1
-        entries = self.matrix.indptr[:-1][single]
-        columns[single] = self.matrix.indices[entries]
-        coefficients[single] = self.matrix.data[entries]
-        return columns, coefficients
+        return sole_entries(self.matrix)
 
     def at(self, x: Vector) -> Vector:
-        return self.matrix @ x + self.constant
+        return product(self.matrix, x) + self.constant
 
     def terms(self, size: Vector) -> Vector:
         """Return the sum of the magnitudes of each row's terms, for variables of this size."""

@@ -3,19 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.inputs import Indices, Matrix
+from blockpivot.models.kernels.csr import csr_of as csr_of
+from blockpivot.models.kernels.csr import rows_of as rows_of
+from blockpivot.models.kernels.csr import sum_of_rows as sum_of_rows
 
-_BLANK = vars(sp.csr_array((0, 0)))  # whatever else this version of SciPy keeps on a matrix
 # Above about this many entries, SciPy's compiled loops make up for its checks.
 _FEW_ENTRIES = 4000
-
-
-def csr_of(values: Vector, columns: Indices, starts: Indices, shape: tuple[int, int]) -> Matrix:
-    """Return a matrix on arrays that are known to be sound, with indices of one integer type."""
-    matrix = sp.csr_array.__new__(sp.csr_array)
-    size = int(shape[0]), int(shape[1])
-    vars(matrix).update(_BLANK, data=values, indices=columns, indptr=starts, _shape=size)
-    return matrix
 
 
 def zero_matrix(order: int) -> Matrix:
@@ -62,19 +56,6 @@ def columns_of(matrix: Matrix, columns: Indices) -> Matrix:
     return csr_of(matrix.data[kept], moved[kept], starts, (height, len(columns)))
 
 
-def rows_of(matrix: Matrix, rows: Indices | Mask) -> Matrix:
-    """Return ``matrix[rows]``."""
-    if len(rows) and len(matrix.data) > _FEW_ENTRIES:
-        return matrix[rows]
-    firsts = matrix.indptr[:-1][rows]
-    lengths = matrix.indptr[1:][rows] - firsts
-    starts = np.zeros(len(lengths) + 1, matrix.indptr.dtype)
-    lengths.cumsum(out=starts[1:])
-    entries = (firsts - starts[:-1]).repeat(lengths) + np.arange(starts[-1])
-    shape = len(lengths), matrix.shape[1]
-    return csr_of(matrix.data[entries], matrix.indices[entries], starts, shape)
-
-
 def magnitudes(matrix: Matrix) -> Matrix:
     """Return ``abs(matrix)``, for reading only: it may share the indices."""
     if matrix.__class__ is not sp.csr_array:
@@ -89,13 +70,6 @@ def squares(matrix: Matrix) -> Matrix:
         return matrix * matrix
     matrix.sum_duplicates()
     return csr_of(matrix.data**2, matrix.indices, matrix.indptr, matrix.shape)
-
-
-def sum_of_rows(weights: Vector, matrix: Matrix) -> Vector:
-    """Return ``weights @ matrix``."""
-    if matrix.__class__ is not sp.csr_array:
-        return weights @ matrix
-    return _by_columns(matrix) @ weights
 
 
 def _by_columns(matrix: Matrix) -> Matrix:

@@ -99,7 +99,8 @@ def _with_what_is_left(request: Request, budget: Budget, iterations: int) -> Req
     settings = request.settings
     if settings.time_limit is None and not iterations:
         return request
-    return replace(request, settings=settings.after(iterations, 0).on_clock_of(budget))
+    settings = settings.after(iterations, 0) if iterations else settings
+    return replace(request, settings=settings.on_clock_of(budget))
 
 
 def _without_rounding(

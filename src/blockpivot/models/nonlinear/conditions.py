@@ -12,13 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.nonlinear.measures import (
+    dual_error,
+    plain_row_error,
+    row_targets,
+    strict_terms,
+)
+from blockpivot.models.nonlinear.measures import row_error as row_error
+from blockpivot.models.nonlinear.measures import terms_of as terms_of
 from blockpivot.models.nonlinear.problems import MCP, NLP, Domain
-from blockpivot.models.sparse_rows import magnitudes, sum_of_rows
 from blockpivot.models.tolerances import EPSILON
 from blockpivot.models.verification.rows import worst_ratio
 
-# A gradient entry with nothing but rounding in it is compared with this share of the largest.
-_LEAST_SHARE = 1e-6
 # Shares of x by which it is shaken to see a function's rounding. Hidden constants need the last.
 _SHAKES = (1e-13, 1e-12, 1e-11)
 _LIMIT_ROUNDING = 10 * EPSILON  # a row's value, after several operations, is no nearer to its limit
@@ -34,12 +39,6 @@ _MOST_EDGES = 3  # each costs a bisection, and a model may have a plateau in eve
 def with_floor(own: Vector, at_least_sizes: Vector) -> Vector:
     """Add the terms of variables near zero, but never so much that a pole could pass for a root."""
     return own + np.minimum(at_least_sizes, 1)
-
-
-def terms_of(derivative: Matrix, x: Vector, domain: Domain) -> Vector:
-    """Return the terms of the function that has this derivative at x."""
-    sizes = magnitudes(derivative)
-    return with_floor(sizes @ abs(x), sizes @ np.minimum(domain.least_sizes, domain.scale(x)))
 
 
 def value_tolerance(value: float, first: float, tol: float) -> float:
@@ -60,11 +59,6 @@ def unseen_change(value: float, first: float, tol: float) -> float:
     that only decays, as exp(-x) does, thus has an end.
     """
     return max(EPSILON * abs(value), tol * tol * min(abs(first - value), 1))
-
-
-def strict_terms(jacobian: Matrix, x: Vector, domain: Domain) -> Vector:
-    """Return terms that grow neither with the origin nor with the slope."""
-    return np.minimum(magnitudes(jacobian) @ domain.lengths(x), 1)
 
 
 def settled_error(
@@ -132,32 +126,19 @@ def _is_flat(values: Vector, terms: Vector) -> Mask:
     return (abs(values) < _FADED) & (terms < _FADED)
 
 
-def _row_targets(problem: NLP, values: Vector, y: Vector | None) -> Vector:
-    """Return the nearest values that the rows may have. One with a dual must be on its limit."""
-    target = np.clip(values, problem.row_lb, problem.row_ub)
-    if y is None:
-        return target
-    return np.where(y > 0, problem.row_lb, np.where(y < 0, problem.row_ub, target))
-
-
-def row_error(
-    problem: NLP, x: Vector, values: Vector, jacobian: Matrix, y: Vector | None = None
-) -> float:
-    """Return the worst relative violation."""
-    target = _row_targets(problem, values, y)
-    return worst_ratio(values - target, terms_of(jacobian, x, problem.domain) + abs(target))
-
-
 def settled_row_error(
     problem: NLP, x: Vector, values: Vector, jacobian: Matrix, y: Vector | None, tol: float
 ) -> float:
     """Return the worst violation by the strict terms, unless it is rounding."""
-    target, domain = _row_targets(problem, values, y), problem.domain
+    plain = plain_row_error(problem, x, values, jacobian, y, _LIMIT_ROUNDING / tol, _FADED)
+    if plain is not None and plain <= tol:
+        return plain
+    target, domain = row_targets(problem, values, y), problem.domain
     terms = strict_terms(jacobian, x, domain) + _LIMIT_ROUNDING * abs(target) / tol
 
     def violations_at(near: Vector) -> Vector:
         rows = problem.rows(near)
-        return rows - _row_targets(problem, rows, None)
+        return rows - row_targets(problem, rows, None)
 
     has_zero_limit = (problem.row_lb == 0) | (problem.row_ub == 0)
     if _holds_by_underflow(violations_at, x, has_zero_limit & _is_flat(values, terms), domain):
@@ -188,17 +169,9 @@ def first_order_errors(
     tol: float,
 ) -> tuple[dict[str, float], Vector]:
     """Return the residuals and the bound duals, given the gradient, the rows and their Jacobian."""
-    (gradient, values, jacobian), domain = derivatives, problem.domain
-    reduced = gradient - sum_of_rows(y, jacobian)
-    held = np.where(reduced > 0, x <= domain.lb, x >= domain.ub)
-    sizes = np.maximum(abs(x), domain.least_sizes)
-    own = abs(gradient) + sum_of_rows(abs(y), magnitudes(jacobian))
-    terms = np.minimum(own + yardstick.curvature, yardstick.largest)
-    # Two floors, as changes of f over a variable's size: a share of the largest, and f's rounding.
-    neighbours = min(_LEAST_SHARE * (terms * sizes)[~held].max(initial=0), 1)
-    terms += (neighbours + yardstick.rounding / tol) / sizes
-    primal = row_error(problem, x, values, jacobian, y) if (x == domain.clip(x)).all() else np.inf
-    return {"primal": primal, "dual": worst_ratio(reduced * ~held, terms)}, reduced * held
+    gradient, values, jacobian = derivatives
+    dual, bound_duals = dual_error(problem.domain, x, gradient, jacobian, y, yardstick, tol)
+    return {"primal": row_error(problem, x, values, jacobian, y), "dual": dual}, bound_duals
 
 
 def complementarity_misses(problem: MCP, x: Vector, values: Vector) -> Vector:

@@ -83,8 +83,7 @@ def without_singular_slopes(problem: NLP) -> NLP:
 
     Unlike a tape, these are never evaluated outside the bounds, so their values must be finite.
     """
-    fixed = problem.domain.lb == problem.domain.ub
-    if problem.tape is not None or not fixed.any():
+    if problem.tape is not None or not (fixed := problem.domain.lb == problem.domain.ub).any():
         return problem
     derivatives: dict[str, Any] = {
         name: _Cleared(function, fixed, name == "hessian")

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.nonlinear.measures import capped_by_range, clipped, lengths_of, scale_of
 from blockpivot.models.nonlinear.tape import SmoothFunctions
 from blockpivot.models.problems import QP
 
-# A start near the solution leaves almost no way to come. This share of x is counted anyway.
-_LEAST_WAY = 1e-4
 # A step keeps its sign if it gets this share of the reverse's length, so rounding reverses none.
 _NEARLY_AS_FAR = 0.9
 # The default `tol` follows the digits that the derivatives have.
@@ -28,8 +27,7 @@ class Domain:
     ub: Vector
 
     def clip(self, x: Vector) -> Vector:
-        # No -0.0, since points are known by their bytes.
-        return np.minimum(np.maximum(x, self.lb), self.ub) + 0.0
+        return clipped(x, self.lb, self.ub)
 
     @cached_property
     def is_one_point(self) -> bool:
@@ -38,25 +36,17 @@ class Domain:
     @cached_property
     def least_sizes(self) -> Vector:
         """How large a variable counts when it is near zero: 1, or less if its start or range is."""
-        sizes = np.where(self.start != 0, np.minimum(abs(self.start), 1), 1.0)
-        return np.where(self.lb < self.ub, np.minimum(sizes, self.ub - self.lb), sizes)
+        return capped_by_range(self.start, self.lb, self.ub, 0, 1)
 
     def scale(self, x: Vector) -> float:
-        """Return 1, or less if every variable is smaller than that, both at x and at the start."""
-        return min(max(abs(x).max(initial=0), abs(self.start).max(initial=0)) or 1.0, 1.0)
+        return scale_of(x, self)
 
     def lengths(self, x: Vector) -> Vector:
-        """Return the distances of which `tol` is a share. Unlike |x|, no origin can inflate them.
-
-        Each is the variable's size, the longest way that any has come, or 1, whichever is least.
-        """
-        way = max(abs(x - self.start).max(initial=0), _LEAST_WAY * abs(x).max(initial=0))
-        return np.minimum(np.maximum(abs(x), self.least_sizes), min(way or 1, 1))
+        return lengths_of(x, self)
 
     def step_units(self, x: Vector) -> Vector:
         """Return what counts as a long step in each variable."""
-        units = np.maximum(abs(x), 1)
-        return np.where(self.lb < self.ub, np.minimum(units, self.ub - self.lb), units)
+        return capped_by_range(x, self.lb, self.ub, 1, np.inf)
 
     def moved(self, x: Vector, step: Vector) -> Vector:
         """Return x + step, with each entry reversed where a bound leaves it more room that way."""

@@ -38,7 +38,9 @@ class Checked:
     def _converted(self, value: Any) -> Any:
         name, shape = self.name, self.shape
         if sp.issparse(value) and shape and len(shape) == 2 and value.shape == shape:
-            return sp.csr_array(value, dtype=float, copy=True)
+            matrix = sp.csr_array(value, dtype=float, copy=True)
+            matrix.sum_duplicates()
+            return matrix
         array = np.array(value.toarray() if sp.issparse(value) else value)
         if array.dtype.kind == "c":  # a Python float's root of a negative number
             array = np.where(array.imag == 0, array.real, np.nan)

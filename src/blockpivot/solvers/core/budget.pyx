@@ -92,6 +92,9 @@ cdef class Budget:
     cpdef double elapsed(self) noexcept:
         return seconds() - self.started
 
+    def time_left(self):
+        return max(self.deadline - seconds(), 0)
+
     def is_over(self):
         """Look at the clock and at Ctrl-C, without counting an iteration."""
         return self.expired()

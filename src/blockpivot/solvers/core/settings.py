@@ -1,7 +1,7 @@
 """The options that every solve takes. `solvers/dispatch/options.py` reads and checks them."""
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -25,15 +25,14 @@ class Settings:
     parameters: Mapping[str, Any] | None = None
     log: Callable[[str], None] | None = None
     tol_given: bool = False
+    whole: Budget | None = None
+    """That of a larger task, whose deadline holds too, however long the gaps between solves."""
 
     def require_method(self, kind: str, names: Collection[str]) -> None:
         if self.method not in names:
             raise ValueError(
                 f"method {self.method!r} does not solve {kind}; choose from {', '.join(names)}"
             )
-
-    def with_default_tol(self, tol: float) -> "Settings":
-        return self if self.tol_given else replace(self, tol=tol)
 
     def after(self, iterations: int, seconds: float) -> "Settings":
         """Return the settings with what is left of their limits."""
@@ -43,25 +42,15 @@ class Settings:
             max_iter=None if self.max_iter is None else max(self.max_iter - iterations, 0),
         )
 
-    def budget(self) -> Budget:
+    def budget(self, default_iterations: int | None = None) -> Budget:
         """Start the clock."""
-        return Budget(self.time_limit, self.max_iter, self.log)
+        limit, most = self.time_limit, self.max_iter
+        if limit is not None and self.whole is not None:
+            limit = min(limit, self.whole.time_left())
+        return Budget(limit, default_iterations if most is None else most, self.log)
 
-    def on_clock_of(self, outer: Budget) -> "Settings":
-        """Return settings whose time limit runs from the start of `outer`, even between solves."""
+    def on_clock_of(self, whole: Budget) -> "Settings":
+        """Return settings whose time limit is that of a larger task, which has begun."""
         if self.time_limit is None:
             return self
-        given = {each.name: getattr(self, each.name) for each in fields(Settings)}
-        running = _RunningSettings(**given, outer=outer, whole_limit=self.time_limit)
-        return running.after(0, outer.elapsed())
-
-
-@dataclass(frozen=True, kw_only=True, slots=True, eq=False)
-class _RunningSettings(Settings):
-    outer: Budget
-    whole_limit: float
-
-    def budget(self) -> Budget:
-        assert self.time_limit is not None
-        left = max(self.whole_limit - self.outer.elapsed(), 0)
-        return Budget(min(self.time_limit, left), self.max_iter, self.log)
+        return replace(self, time_limit=whole.time_left(), whole=whole)

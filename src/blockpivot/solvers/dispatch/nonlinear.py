@@ -20,8 +20,9 @@ def dispatch_nlp(
     cache: NLPCache | None = None,
 ) -> NonlinearResult:
     """Minimise. `callback(x, f)` follows each iteration, and may raise StopIteration."""
-    suitable = [name for name, spec in NLP_METHODS.items() if not spec.unmet(problem)]
-    settings.require_method("this nonlinear program", suitable)
+    if settings.method != "auto":
+        suitable = [name for name, spec in NLP_METHODS.items() if not spec.unmet(problem)]
+        settings.require_method("this nonlinear program", suitable)
     spec = NLP_METHODS[settings.method]
     result = run_nlp(
         cache.warmed(spec.run) if cache and settings.method in _WARM_STARTED else spec.run,

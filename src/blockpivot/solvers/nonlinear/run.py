@@ -46,8 +46,8 @@ def run_nlp(
         default = max(default, _BLACK_BOX_ITERATIONS_PER_VARIABLE * len(problem.domain.lb))
     elif not problem.hessian:
         default = max(default, _SECANT_ITERATIONS_PER_VARIABLE * len(problem.domain.lb))
-    budget = budget or _start_budget(settings, default)
-    tol = settings.with_default_tol(problem.default_tol).tol
+    budget = budget or settings.budget(default)
+    tol = settings.tol if settings.tol_given else problem.default_tol
     evaluator = Evaluator(problem, budget, max_evaluations)
     context = NLPContext(evaluator, tol, settings.method, parameters, callback, settings.max_iter)
     result = _accept(lambda: method(context), NLPVerifier(context), budget)
@@ -59,14 +59,9 @@ def run_nlp(
 
 def run_mcp(method: MCPMethod, problem: MCP, settings: Settings) -> NonlinearResult:
     """Solve a complementarity problem within the limits of `settings`."""
-    budget = _start_budget(settings, _MCP_ITERATIONS)
+    budget = settings.budget(_MCP_ITERATIONS)
     context = MCPContext(problem, settings.tol, budget, settings.method)
     return _accept(lambda: method(context), MCPVerifier(context), budget)
-
-
-def _start_budget(settings: Settings, default_iterations: int) -> Budget:
-    most = default_iterations if settings.max_iter is None else settings.max_iter
-    return Budget(settings.time_limit, most, settings.log)
 
 
 def _accept(

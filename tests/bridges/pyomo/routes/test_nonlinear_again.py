@@ -7,7 +7,7 @@ from pytest import approx
 
 from blockpivot.bridges.pyomo.read import model as reading
 from blockpivot.bridges.pyomo.read.model import ModelReader, read_model
-from blockpivot.bridges.pyomo.routes.taped import TapeBuilder
+from blockpivot.bridges.pyomo.routes.taped import tape_arrays
 from blockpivot.solvers.nonlinear.interior import method, warm_start
 from blockpivot.solvers.nonlinear.nlp import context
 
@@ -73,7 +73,7 @@ def numbers_of(data):
     arrays = [rows.body.matrix.toarray(), rows.body.constant, rows.lower, rows.upper]
     arrays += [data.variables.lower, data.variables.upper, data.objective.weights]
     if data.nonlinear_terms:
-        arrays += TapeBuilder(data.nonlinear_terms).arrays(rows.body, data.objective, data.sense)
+        arrays += tape_arrays(data.nonlinear_terms, rows.body, data.objective, data.sense)
     return names, [np.asarray(each).tolist() for each in arrays]
 
 

@@ -17,20 +17,22 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.mpec import Complementarity
 
 from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
-from blockpivot.bridges.pyomo.answers.evaluation import ExpressionEvaluator
+from blockpivot.bridges.pyomo.answers.evaluation import (
+    ExpressionEvaluator,
+    differences,
+    faulty_bounds,
+    rooms,
+)
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.submodel import SubModel
 from blockpivot.models.inputs import Mask, Vector
+from blockpivot.models.kernels.csr import product
 from blockpivot.models.status import Status
 
-# The share of its terms by which two evaluations of one sum may differ, even a very long one.
-_AGREEMENT = 1e-12
 # The engine measures a condition in its own scaling, so it may miss this many times tol here.
 _MARGIN = 100
-# Bounds are compared without their terms, and may have been computed in single precision.
-_SAME_BOUND = 1e-6
 # Seeding a generator takes longer than checking a small model, so these are drawn once.
 _FIRST_DRAWS = np.random.default_rng(0).uniform(1, 2, 1024)
 
@@ -134,21 +136,19 @@ class _Audit:
                 self.misread += [each for each in listed + read if id(each) not in shared]
 
     def check_bounds(self) -> None:
-        n, declared, excused = len(self._variables), self._model.variables, self._excuse.bounds
-        x, own = self._x[:n], self._evaluator.bounds(self._variables)
-        read = np.array([declared.lower[:n], declared.upper[:n]])
-        is_close = abs(own - read) <= _SAME_BOUND * abs(read) + excused
-        same = (own == read) | (is_close & np.isfinite(read))
-        _note(self.misread, self._variables, ~same.all(axis=0))
-        room = self._tol * (abs(x) + 1) + excused
-        _note(self.broken, self._variables, ~((own[0] - room <= x) & (x <= own[1] + room)))
+        declared, own = self._model.variables, self._evaluator.bounds(self._variables)
+        misread, broken = faulty_bounds(
+            own, declared.lower, declared.upper, self._x, self._tol, self._excuse.bounds
+        )
+        self.misread += [self._variables[k] for k in misread]
+        self.broken += [self._variables[k] for k in broken]
 
     def check_constraints(self) -> None:
         components, read = self._model.constraint_components, self._model.constraints
         if not components:
             return
         gaps, excused = self._gaps([each.expr for each in components]), self._excuse.constraints
-        slope = abs(read.body.matrix @ self._direction)
+        slope = abs(product(read.body.matrix, self._direction))
         own = gaps._replace(slope=abs(gaps.slope))
         _note(self.misread, components, self._differs(own, read.slacks(self._x), slope, excused))
         _note(self.broken, components, ~(gaps.slack >= -self._room(gaps, excused)))
@@ -194,19 +194,10 @@ class _Audit:
         return _Gaps(*self._evaluator.gaps(expressions))
 
     def _room(self, gaps: _Gaps, excused: Any) -> Vector:
-        """Return how far conditions may be missed. One that is infinitely slack needs no room."""
-        return np.where(np.isinf(gaps.slack), 0.0, self._tol * (gaps.terms + gaps.reach) + excused)
+        return rooms(gaps, self._tol, excused)
 
     def _differs(self, own: _Gaps, value: Any, slope: Any, excused: Any) -> Mask:
-        """Mark where the arrays' value or slope is not that of the model's `own` expressions."""
-        share = max(_AGREEMENT, self._excuse.share)
-        # The value of a nonlinear term may stem from just before the point was put on its bounds.
-        reach = np.where(np.isinf(own.reach), 1.0, own.reach)
-        allowed = np.where(np.isnan(slope), self._tol * (own.terms + reach), share * own.terms)
-        in_value = abs(own.slack - value) > allowed + excused
-        in_slope = abs(own.slope - slope) > share * own.reach
-        in_infinity = np.isinf(own.slack) & (own.slack != value)
-        return np.where(np.isfinite(own.slack), in_value | in_slope, in_infinity)
+        return differences(own, value, slope, excused, self._tol, self._excuse.share)
 
 
 def _random_direction(size: int) -> Vector:

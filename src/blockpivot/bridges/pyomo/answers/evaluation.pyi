@@ -1,6 +1,6 @@
 from typing import Any
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Mask, Vector
 
 class ExpressionEvaluator:
     def __init__(
@@ -8,3 +8,16 @@ class ExpressionEvaluator:
     ) -> None: ...
     def gaps(self, expressions: list[Any]) -> Vector: ...
     def bounds(self, variables: list[Any]) -> Vector: ...
+
+def rooms(gaps: tuple[Vector, ...], tol: float, excused: Vector | float) -> Vector: ...
+def differences(
+    gaps: tuple[Vector, ...],
+    values: Vector | float,
+    slopes: Vector | float,
+    excused: Vector | float,
+    tol: float,
+    share: float,
+) -> Mask: ...
+def faulty_bounds(
+    own: Vector, lower: Vector, upper: Vector, x: Vector, tol: float, excused: Vector | float
+) -> tuple[list[int], list[int]]: ...

@@ -12,8 +12,15 @@ from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
+cimport numpy as cnp
 from cpython.object cimport PyObject_TypeCheck, PyTypeObject
-from libc.math cimport INFINITY, NAN, fabs, fma, fmax, isfinite, pow
+from libc.math cimport INFINITY, NAN, fabs, fma, fmax, isfinite, isinf, isnan, pow
+
+from blockpivot.models.kernels.memory cimport doubles_of, new_vector
+from blockpivot.models.nonlinear.measures cimport lesser
+from blockpivot.models.verification.row_system cimport sized_vector
+
+cnp.import_array()
 
 cdef object PARAM = ParamData, VAR = VarData, MONOMIAL = numeric.MonomialTermExpression
 cdef object LINEAR = numeric.LinearExpression, SUM = numeric.SumExpression
@@ -164,20 +171,22 @@ cdef class ExpressionEvaluator:
     """
 
     cdef dict places, given, known
-    cdef const double[::1] x, direction
+    cdef object x, direction
 
     def __init__(self, list variables, x, direction, dict given):
         self.places = {<size_t> <void*> variable: k for k, variable in enumerate(variables)}
-        self.x, self.direction = np.ascontiguousarray(x), np.ascontiguousarray(direction)
+        self.x, self.direction = sized_vector(x, len(x)), sized_vector(direction, len(x))
+        if len(x) < len(variables):
+            raise ValueError("the point has fewer entries than there are variables")
         self.given, self.known = given, {}
 
     def gaps(self, list expressions):
         """Return five rows: the room above the lower limit and below the upper one, and the
         terms, slope and reach. The first is the value of an expression that is no relation."""
         result = np.empty((5, len(expressions)))
-        cdef double[:, ::1] table = result
+        cdef double* table = doubles_of(result)
         cdef Number below, above, body
-        cdef Py_ssize_t k
+        cdef Py_ssize_t k, count = len(expressions)
         for k, node in enumerate(expressions):
             kind, above = type(node), constant(INFINITY)
             if kind is RANGE:
@@ -193,14 +202,16 @@ cdef class ExpressionEvaluator:
             else:
                 below = self.number(node, 0)
             body = above if above.value < below.value else below
-            table[0, k], table[1, k] = accurate(below), accurate(above)
-            table[2, k], table[3, k], table[4, k] = body.terms, body.slope, body.reach
+            table[k], table[count + k] = accurate(below), accurate(above)
+            table[2 * count + k], table[3 * count + k] = body.terms, body.slope
+            table[4 * count + k] = body.reach
         return result
 
     def bounds(self, list variables):
         """Return the lower and the upper bounds; NaN for a variable that is not continuous."""
         result = np.empty((2, len(variables)))
-        cdef double[:, ::1] table = result
+        cdef double* lowest = doubles_of(result)
+        cdef double* highest = lowest + len(variables)
         cdef double start = 0, end = 0
         cdef Py_ssize_t k
         domain = None
@@ -209,8 +220,8 @@ cdef class ExpressionEvaluator:
                 domain = variable._domain
                 lower, upper = (NAN, NAN) if domain.isdiscrete() else domain.bounds()
                 start, end = self.limit(lower, -INFINITY).value, self.limit(upper, INFINITY).value
-            table[0, k] = max(start, self.limit(variable._lb, -INFINITY).value)
-            table[1, k] = min(end, self.limit(variable._ub, INFINITY).value)
+            lowest[k] = max(start, self.limit(variable._lb, -INFINITY).value)
+            highest[k] = min(end, self.limit(variable._ub, INFINITY).value)
         return result
 
     cdef Number limit(self, node, double absent) except *:
@@ -271,7 +282,8 @@ cdef class ExpressionEvaluator:
         place = self.places.get(<size_t> <void*> node)
         if place is None:
             return self.datum(node, node.value) if node.fixed else Number(NAN, 0, NAN, NAN, NAN)
-        cdef double x = self.x[<Py_ssize_t> place], step = self.direction[<Py_ssize_t> place]
+        cdef double x = doubles_of(self.x)[<Py_ssize_t> place]
+        cdef double step = doubles_of(self.direction)[<Py_ssize_t> place]
         return Number(x, 0, fabs(x), step, fabs(step))
 
     cdef Number datum(self, node, number) except *:
@@ -359,3 +371,6 @@ cdef inline Number as_quotient(Number product, double quotient) noexcept:
     if isfinite(quotient):
         product.value, product.lost = quotient, product.lost + (product.value - quotient)
     return product
+
+
+include "comparison.pxi"

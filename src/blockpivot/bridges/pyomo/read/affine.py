@@ -4,12 +4,13 @@ The walker of rows.pxi takes the nodes that linear models are made of, several t
 Pyomo's general visitor, which gets whatever is left.
 """
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from math import isfinite, nan
-from operator import is_
+from operator import is_, sub
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,9 @@ from pyomo.repn.util import InvalidNumber, OrderedVarRecorder
 from blockpivot.bridges.pyomo.errors import ModelError, NotAffineError, UnsupportedError, not_finite
 from blockpivot.bridges.pyomo.read.graph import Graph
 from blockpivot.bridges.pyomo.read.nonlinear_terms import NonlinearTerm, NonlinearTerms, TermsByNode
-from blockpivot.bridges.pyomo.read.terms import RowWalker, is_data, number_columns
+from blockpivot.bridges.pyomo.read.terms import RowWalker, is_data, number_columns, sum_terms
 from blockpivot.models.affine_rows import AffineRows
 from blockpivot.models.inputs import Indices, Mask, Vector
-from blockpivot.models.sparse_rows import csr_of
 
 # Data such as -p * q are a few nodes deep. Below this depth, recursion is left to Pyomo.
 _SHALLOW = 8
@@ -139,26 +139,27 @@ class RowReader(RowWalker):
         products = (form.quadratic or {}).items()
         return linear, [(known[i], known[j], _as_float(number)) for (i, j), number in products]
 
-    def stale_rows(self) -> Mask:
-        """Mark the rows that were read from data which have changed since."""
-        stale = np.zeros(len(self.owners), bool)
-        stale[np.array(self.input_ends).searchsorted(self.inputs.changed(), "right") - 1] = True
-        return stale
+    def stale_rows(self) -> set[int]:
+        """Return the rows that were read from data which have changed since."""
+        return {bisect_right(self.input_ends, place) - 1 for place in self.inputs.changed()}
 
-    def overwrite(self, rows: Indices, fresh: "RowReader") -> bool:
+    def overwrite(self, rows: list[int], fresh: "RowReader") -> bool:
         """Put all of another reader's rows in the place of some, if each has as many terms.
 
         With a graph they must be the same terms, since the graph's variables are columns too.
         """
         if len(rows) != len(fresh.owners):
             return False
-        before = self.variables.copy() if self.graph else []
+        if self.graph:
+            before = [
+                v for row in rows for v in self.variables[self.ends[row] : self.ends[row + 1]]
+            ]
+            if not all(map(is_, before, fresh.variables)):
+                return False
         terms = (self.variables, fresh.variables), (self.coefficients, fresh.coefficients)
         inputs = (self.inputs.sources, fresh.inputs.sources), (self.inputs.seen, fresh.inputs.seen)
-        return (
-            _overwrite_rows(rows, self.ends, fresh.ends, terms)
-            and _overwrite_rows(rows, self.input_ends, fresh.input_ends, inputs)
-            and all(map(is_, before, self.variables))
+        return _overwrite_rows(rows, self.ends, fresh.ends, terms) and _overwrite_rows(
+            rows, self.input_ends, fresh.input_ends, inputs
         )
 
     def finish(self, leading: list[Any] | None = None) -> Table:
@@ -170,60 +171,35 @@ class RowReader(RowWalker):
         mentions = before + self.variables + after if before or after else self.variables
         unfixed, terms, fixed, numbered = number_columns(mentions, NonlinearTerm)
         end = len(before) + len(self.variables)
-        count, n, columns = len(self.owners), len(unfixed) + len(terms), numbered[len(before) : end]
-        ends = np.array(self.ends)
-        rows = np.arange(count, dtype=np.int32).repeat(ends[1:] - ends[:-1])
-        numbers = np.array(self.coefficients, dtype=float)
-        folded = columns >= n
-        if fixed:
-            with np.errstate(over="ignore", invalid="ignore"):
-                numbers[folded] *= np.array([1.0, *map(_fixed_value, fixed)])[columns[folded] - n]
-        infinite = self._take_infinities(rows, numbers, folded)
-
-        # Sum the folded terms into each row's constant, and the others into the matrix.
-        constant_rows, constants, kept = rows[folded], numbers[folded], ~folded
-        constant = np.bincount(constant_rows, constants, count).astype(float)
-        sizes = np.bincount(constant_rows, abs(constants), count).astype(float)
-        starts = (ends - constant_rows.searchsorted(np.arange(count + 1))).astype(np.int32)
-        matrix = csr_of(numbers[kept], columns[kept], starts, (count, n))
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        holds_fixed = np.bincount(rows[columns > n], minlength=count) > 0
+        n, values = len(unfixed) + len(terms), [1.0, *map(_fixed_value, fixed)]
+        matrix, constant, sizes, holds_fixed, infinite = sum_terms(
+            self, numbered[len(before) : end], len(unfixed), n, values
+        )
+        if np.count_nonzero(infinite):
+            if np.isnan(infinite).any():
+                raise not_finite(self.owners[int(np.isnan(infinite).argmax())])
+            infinite = np.sign(infinite)
         nonlinear_terms = None
         if graph is not None:
             inner_columns = numbered[end : end + len(graph.variables)].copy()
             nodes = [term.node for term in terms]
             nonlinear_terms = NonlinearTerms(graph, nodes, inner_columns, len(unfixed))
-            matrix = nonlinear_terms.marked(matrix)
         summed = AffineRows.summed(matrix, constant, sizes)
         return Table(summed, unfixed + terms, fixed, holds_fixed, nonlinear_terms, infinite)
 
-    def _take_infinities(self, rows: np.ndarray, numbers: Vector, folded: Mask) -> Vector:
-        """Zero the infinite constants, and return their sign by row. Refuse what is undefined."""
-        odd, totals = (~np.isfinite(numbers)).nonzero()[0], np.zeros(len(self.owners))
-        if not len(odd):
-            return totals
-        with np.errstate(invalid="ignore"):
-            np.add.at(totals, rows[odd], np.where(folded[odd], numbers[odd], nan))
-        if np.isnan(totals).any():
-            raise not_finite(self.owners[int(np.isnan(totals).argmax())])
-        numbers[odd] = 0
-        return np.sign(totals)
-
 
 def _overwrite_rows(
-    rows: Indices,
+    rows: list[int],
     ends: list[int],
     new_ends: list[int],
     lists: Sequence[tuple[list[Any], list[Any]]],
 ) -> bool:
     """Copy each new flat list over these rows of its old one, if the rows' lengths agree."""
-    if not len(rows):
+    if not rows:
         return True
-    old, new = np.array(ends), np.array(new_ends)
-    if (old[rows + 1] - old[rows] != new[1:] - new[:-1]).any():
+    if [ends[row + 1] - ends[row] for row in rows] != list(map(sub, new_ends[1:], new_ends)):
         return False
-    breaks = ((rows[1:] - rows[:-1] != 1).nonzero()[0] + 1).tolist()
+    breaks = [k for k in range(1, len(rows)) if rows[k] != rows[k - 1] + 1]
     for first, end in pairwise([0, *breaks, len(rows)]):  # each run of consecutive rows
         place = slice(ends[rows[first]], ends[rows[end - 1] + 1])
         for target, source in lists:

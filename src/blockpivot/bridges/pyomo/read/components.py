@@ -8,7 +8,7 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.mpec import Complementarity
 
 from blockpivot.bridges.pyomo.errors import ModelError, names
-from blockpivot.bridges.pyomo.read.terms import DEADLINE_STRIDE
+from blockpivot.bridges.pyomo.read.terms import DEADLINE_STRIDE, active_members
 from blockpivot.bridges.pyomo.submodel import SubModel
 from blockpivot.solvers.core.stopping import check_deadline
 
@@ -56,7 +56,7 @@ def active_components(model: Any) -> Components:
             check_deadline()
         for component in block.component_objects(active=True, descend_into=False):
             if component.ctype in found:
-                found[component.ctype] += [data for data in component.values() if data.active]
+                found[component.ctype] += active_members(component)
                 has_references |= component.is_reference()
             elif isinstance(component, ActiveComponent):
                 _require_harmless(component)

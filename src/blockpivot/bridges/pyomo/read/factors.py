@@ -50,7 +50,8 @@ class Factors:
     def __init__(self, model: ModelData, box: Box) -> None:
         assert model.nonlinear_terms is not None
         terms, self._rows, self._box = model.nonlinear_terms, model.constraints, box
-        self._graph, self._nodes, self._n = terms.graph, terms.nodes, terms.n
+        self._nodes, self._n = terms.nodes, terms.n
+        self._graph = terms.graph.table(terms.variable_columns)
         columns = terms.variable_columns.tolist()
         self._columns = dict(zip(terms.graph.variable_nodes, columns, strict=True))
         self.added: list[Sum] = []

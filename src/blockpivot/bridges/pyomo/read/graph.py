@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.numeric_types import native_types, value
@@ -11,7 +11,7 @@ from pyomo.core.expr import numeric_expr as numeric
 from pyomo.core.expr import relational_expr as relational
 
 from blockpivot.bridges.pyomo.errors import UnsupportedError
-from blockpivot.bridges.pyomo.read.terms import GraphWalker, folded
+from blockpivot.bridges.pyomo.read.terms import GraphWalker, TapeBuilder, folded
 from blockpivot.models.inputs import Indices
 from blockpivot.models.nonlinear.tape import Operation, Tape
 
@@ -52,6 +52,16 @@ class External:
         return float(f), np.array(g, float)[self._varying] if order else None, h
 
 
+class NodeTable(NamedTuple):
+    """A graph as a `Tape` takes it. Node v has the arguments from starts[v] to starts[v + 1]."""
+
+    operations: list[int]
+    starts: list[int]
+    arguments: list[int]
+    weights: list[float]
+    constants: list[float]
+
+
 class Graph(GraphWalker):
     """The nonlinear expressions of a model. Sums, products and functions are added in graph.pxi."""
 
@@ -71,18 +81,12 @@ class Graph(GraphWalker):
         """A node whose value is 0."""
         return self._of(Operation.LINEAR)
 
-    def arrays(self, columns: Indices) -> tuple[np.ndarray, ...]:
-        """Return the graph as a `Tape` takes it. `columns` numbers its `variables`."""
-        constants = np.array(self.constants, float)
-        constants[self.variable_nodes] = columns
-        integers = (
-            np.array(each, np.int32) for each in (self.operations, self.starts, self.arguments)
-        )
-        return *integers, np.array(self.weights, float), constants
+    def table(self, columns: Indices) -> NodeTable:
+        return NodeTable(*(each.tolist() for each in TapeBuilder(self, columns, 0, []).arrays()))
 
     def tape(self, outputs: list[int], columns: Indices, n: int) -> Tape:
-        operations, starts, arguments, weights, constants = self.arrays(columns)
-        return Tape(operations, starts, arguments, weights, constants, self.calls, outputs, n)
+        """Return the tape of some nodes. `columns` numbers the graph's `variables`."""
+        return Tape(*TapeBuilder(self, columns, n, []).arrays(), self.calls, outputs, n)
 
     def build_other(self, node: Any, parts: list[Any]) -> int | float:
         """Return the node or the value of a call, a choice, a max or min, or a comparison."""

@@ -1,5 +1,6 @@
 """Read a whole Pyomo model into arrays, refusing whatever they cannot express."""
 
+from itertools import compress, count
 from math import inf
 from operator import is_not
 from typing import Any
@@ -20,10 +21,9 @@ from blockpivot.bridges.pyomo.read.data import Level, ModelData, Variables
 from blockpivot.bridges.pyomo.read.graph import Graph
 from blockpivot.bridges.pyomo.read.nonlinear_terms import NonlinearTerms
 from blockpivot.bridges.pyomo.read.objective import ObjectiveReader
-from blockpivot.bridges.pyomo.read.relations import PairReader, RangeReader, require_limits
-from blockpivot.bridges.pyomo.read.terms import read_bounds
+from blockpivot.bridges.pyomo.read.relations import PairReader, RangeReader
+from blockpivot.bridges.pyomo.read.terms import read_bounds, relations_of
 from blockpivot.bridges.pyomo.submodel import SubModel
-from blockpivot.models.inputs import Mask
 
 
 class ModelReader:
@@ -48,8 +48,7 @@ class ModelReader:
         followers = [(block, follower_components(block)) for block in found[SubModel]]
         if followers or reading is None or not reading.refresh(found):
             reading = _first_reading(found, followers)
-        # A nonlinear model is always checked, since its graph holds numbers too.
-        is_same = reading.is_affine and not reading.has_new_expressions
+        is_same = not (reading.has_new_expressions or reading.has_new_graph)
         self._last, self.is_confirmed = None if followers else reading, was_confirmed and is_same
         return reading.data(leading)
 
@@ -98,7 +97,7 @@ class _Reading:
         reader: RowReader,
         witness: Any = None,
     ) -> None:
-        self._witness, self.is_affine = witness, witness is None
+        self._witness = witness
         self._found, self._reader, self._levels = found, reader, []
         self._objective, self._constraints = only_objective(found), list(found[Constraint])
         for block, own in followers:
@@ -111,6 +110,11 @@ class _Reading:
         self._ranges = RangeReader(self._constraints, reader)
         self._expressions, self.has_new_expressions = _expressions_of(found), True
 
+    @property
+    def has_new_graph(self) -> bool:
+        """Tell whether data inside nonlinear terms have changed since the last reading."""
+        return self._reader.graph is not None and self._reader.graph.has_new_numbers
+
     def refresh(self, found: Components) -> bool:
         """Bring the terms up to date. If that returns False or raises, they are spoilt."""
         for kind, components in found.items():
@@ -119,7 +123,7 @@ class _Reading:
                 return False
         expressions = _expressions_of(found)
         replaced = list(map(_replaced, expressions, self._expressions))
-        self._expressions, self.has_new_expressions = expressions, any(r.any() for r in replaced)
+        self._expressions, self.has_new_expressions = expressions, any(replaced)
         graph = self._reader.graph
         if graph is None:
             try:
@@ -128,38 +132,39 @@ class _Reading:
                 return False
 
         # A graph only takes new numbers. A call holds its own, and a zero may make all affine.
-        size = len(graph.operations)
+        size = graph.size
         if self.has_new_expressions or graph.calls or _is_affine(self._witness):
             return False
         try:
             is_renewed = graph.refresh()
         except UnsupportedError:  # it was switched off; a new reading will name its component
             return False
-        return is_renewed and self._read_stale_rows(*replaced) and len(graph.operations) == size
+        return is_renewed and self._read_stale_rows(*replaced) and graph.size == size
 
-    def _read_stale_rows(self, new_pairs: Mask, new_objective: Mask, new_ranges: Mask) -> bool:
+    def _read_stale_rows(
+        self, new_pairs: set[int], new_objective: set[int], new_ranges: set[int]
+    ) -> bool:
         """Read the components whose expressions or data are new, in the place of their old rows."""
         stale, fresh = self._reader.stale_rows(), self._reader.sibling()
-        sides, bodies, rows = self._pairs.rows, self._ranges.rows, []
+        rows: list[int] = []
         # The row of a pair's function follows that of its side.
-        if len(pairs := (new_pairs | stale[sides] | stale[sides + 1]).nonzero()[0]):
-            rows.append(np.column_stack([sides[pairs], sides[pairs] + 1]).ravel())
+        if pairs := sorted(new_pairs | self._pairs.holding(stale, 2)):
+            rows += [row for side in self._pairs.rows[pairs].tolist() for row in (side, side + 1)]
             components = [self._found[Complementarity][k] for k in pairs]
             self._pairs.overwrite(pairs, PairReader(components, fresh))
-        if new_objective.any() or stale[self._terms.rows].any():
-            rows.append(self._terms.rows)
+        if new_objective or any(row in self._terms.rows for row in stale):
+            rows += (places := self._terms.rows)
             self._terms = ObjectiveReader(self._objective, fresh)
-            self._terms.move_to(rows[-1])
-        ranges = (new_ranges | stale[bodies]).nonzero()[0]
+            self._terms.move_to(places)
+        ranges = sorted(new_ranges | self._ranges.holding(stale))
         self._ranges.overwrite(ranges, RangeReader([self._constraints[k] for k in ranges], fresh))
-        return self._reader.overwrite(np.concatenate([*rows, bodies[ranges]]), fresh)
+        return self._reader.overwrite(rows + self._ranges.rows[ranges].tolist(), fresh)
 
     def data(self, leading: list[Any] | None) -> ModelData:
         if self._levels:  # a follower's dual gets its value even if nothing uses it
             duals = [v for level in self._levels for v, _ in level[0].dual_variables()]
             leading = (leading or []) + duals
-        table, objective, sides = self._reader.finish(leading), self._objective, self._pairs.rows
-        pinned_rows = table.holds_fixed & (table.rows.lengths == 0)
+        table, objective = self._reader.finish(leading), self._objective
         pairs, is_equality = self._pairs.pairs(table)
         fixed = _read_variables(table.fixed_variables)
         return ModelData(
@@ -171,7 +176,7 @@ class _Reading:
             pair_components=self._found[Complementarity],
             pairs=pairs,
             pair_is_equality=is_equality,
-            pair_is_pinned=pinned_rows[sides] | pinned_rows[sides + 1],
+            pair_is_pinned=self._pairs.pinned(table),
             objective_component=objective,
             objective=self._terms.finish(table),
             sense=1 if objective is None else int(objective.sense),
@@ -188,27 +193,20 @@ def _expressions_of(found: Components) -> tuple[list[Any], ...]:
     return (
         [None if pair._decl else getattr(pair, "_args", None) for pair in found[Complementarity]],
         [objective.expr for objective in found[Objective]],
-        [constraint.expr for constraint in found[Constraint]],
+        relations_of(found[Constraint]),
     )
 
 
-def _replaced(new: list[Any], old: list[Any]) -> Mask:
-    return np.fromiter(map(is_not, new, old), bool, len(new))
+def _replaced(new: list[Any], old: list[Any]) -> set[int]:
+    return set(compress(count(), map(is_not, new, old)))
 
 
 def _read_variables(
     variables: list[Any], nonlinear_terms: NonlinearTerms | None = None
 ) -> Variables:
     """Return the variables with their bounds. The columns of nonlinear terms are free."""
-    if not variables:
-        return Variables(variables, np.zeros(0), np.zeros(0))
-    own = variables[: nonlinear_terms.n] if nonlinear_terms else variables
-    lower, upper = read_bounds(own, evaluate, _bounds_of_domain)
-    require_limits(own, lower, upper)
-    unlimited = np.full(len(variables) - len(own), inf)
-    return Variables(
-        variables, np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
-    )
+    own = nonlinear_terms.n if nonlinear_terms else len(variables)
+    return Variables(variables, *read_bounds(variables, own, evaluate, _bounds_of_domain))
 
 
 def _bounds_of_domain(variable: Any) -> tuple[float, float]:

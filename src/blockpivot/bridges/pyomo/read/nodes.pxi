@@ -5,6 +5,7 @@ cdef object SUM = numeric.SumExpression, LINEAR = numeric.LinearExpression
 cdef object PRODUCT = numeric.ProductExpression, MONOMIAL = numeric.MonomialTermExpression
 cdef object DIVISION = numeric.DivisionExpression, POWER = numeric.PowExpression
 cdef object NEGATION = numeric.NegationExpression, FUNCTION = numeric.UnaryFunctionExpression
+cdef object ABSOLUTE = numeric.AbsExpression
 cdef object CHOICE = numeric.Expr_ifExpression, CALL = numeric.ExternalFunctionExpression
 
 cdef enum:
@@ -54,7 +55,7 @@ cpdef bint is_data(node) except -1:
     return kind in native_types or not node.is_potentially_variable()
 
 
-def is_constant(node):
+cpdef bint is_constant(node) except -1:
     """Tell whether an expression is data, or is fixed along with its variables."""
     return is_fixed(node, {}, 0)
 

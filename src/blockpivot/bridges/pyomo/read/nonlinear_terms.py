@@ -10,8 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.read.graph import Graph
-from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
-from blockpivot.models.sparse_rows import csr_of
+from blockpivot.models.inputs import Indices, Matrix, Vector
 
 
 class NonlinearTerm:
@@ -43,32 +42,10 @@ class NonlinearTerms:
     """The column of each of the graph's variables."""
     n: int
 
-    def marked(self, matrix: Matrix) -> Matrix:
-        """Return the matrix with the marker in each row that has a term."""
-        starts, size = matrix.indptr, len(matrix.data)
-        has_term = rows_with_terms(matrix, self.n)
-        if not has_term.any():
-            return matrix
-        marks_before = np.zeros_like(starts)
-        has_term.cumsum(out=marks_before[1:])
-        places = np.arange(size) + marks_before[:-1].repeat(starts[1:] - starts[:-1])
-        values = np.ones(size + marks_before[-1])
-        columns = np.full(len(values), matrix.shape[1] - 1, starts.dtype)
-        values[places], columns[places] = matrix.data, matrix.indices
-        return csr_of(values, columns, starts + marks_before, matrix.shape)
-
     def used_by(self, *matrices: Matrix) -> "Extension":
         """Return the map to all columns that evaluates just the terms in these matrices."""
         used = sum(np.bincount(matrix.indices, minlength=matrix.shape[1]) for matrix in matrices)
         return Extension(self, np.flatnonzero(np.asarray(used)[self.n :]))
-
-
-def rows_with_terms(matrix: Matrix, n: int) -> Mask:
-    """Mark the rows that hold a column beyond the n variables."""
-    terms_before = np.zeros(len(matrix.indices) + 1, np.intp)
-    (matrix.indices >= n).cumsum(out=terms_before[1:])
-    at_starts = terms_before[matrix.indptr]
-    return at_starts[1:] > at_starts[:-1]
 
 
 class Extension:

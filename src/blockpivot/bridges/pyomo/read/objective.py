@@ -7,9 +7,10 @@ import numpy as np
 
 from blockpivot.bridges.pyomo.errors import not_finite
 from blockpivot.bridges.pyomo.read.affine import RowReader, Table
-from blockpivot.bridges.pyomo.read.terms import ObjectiveWalker
+from blockpivot.bridges.pyomo.read.terms import ObjectiveWalker, varying_terms
 from blockpivot.models.affine_rows import AffineRows
-from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.nonlinear.measures import is_finite
 from blockpivot.models.sparse_rows import csr_of, sum_of_rows
 
 
@@ -25,9 +26,7 @@ class Quadratic:
     @property
     def varying(self) -> Mask:
         """Mark the terms that depend on a variable."""
-        left, right = self.left, self.right
-        vanishes = (self.weights == 0) | _is_zero(left) | _is_zero(right)
-        return ~vanishes & (left.lengths + right.lengths > 0)
+        return varying_terms(self)
 
     def linear_slope(self) -> Vector | None:
         """Return the gradient if it is constant."""
@@ -69,15 +68,16 @@ class ObjectiveReader(ObjectiveWalker):
         self._right = np.concatenate([reader.add_terms(objective, self.seconds), rows[:, 1]])
         self._all_weights = np.concatenate([self.weights, products[:, 2]])
         # A last row holds the inputs of the weights that came after all others.
-        self.rows = np.arange(self.one, reader.add_row(objective, 0.0) + 1)
+        self.rows = range(self.one, reader.add_row(objective, 0.0) + 1)
 
-    def move_to(self, rows: Indices) -> None:
+    def move_to(self, rows: range) -> None:
         """Renumber the rows, after they were copied to these places in another reader."""
         shift = rows[0] - self.rows[0]
         self._left, self._right, self.rows = self._left + shift, self._right + shift, rows
 
     def finish(self, table: Table) -> Quadratic:
-        if not np.isfinite(self._all_weights).all() or table.infinite[self.rows].any():
+        infinite = table.infinite[self.rows.start : self.rows.stop]
+        if not is_finite(self._all_weights) or np.count_nonzero(infinite):
             raise not_finite(self.objective)
         left, right = table.rows[self._left], table.rows[self._right]
         # A square has one row for both factors, or the same a * x + c in two rows.
@@ -92,7 +92,3 @@ class ObjectiveReader(ObjectiveWalker):
             self.firsts.append(first)
             self.seconds.append(second)
             self.weights.append(weight * coefficient)
-
-
-def _is_zero(rows: AffineRows) -> Mask:
-    return (rows.lengths == 0) & (rows.constant == 0)

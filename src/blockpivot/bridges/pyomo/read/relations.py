@@ -1,6 +1,8 @@
 """Read Constraints as ranges, and every form of Complementarity as a range and a function."""
 
+from bisect import bisect_right
 from collections.abc import Callable
+from functools import cached_property
 from math import inf, isinf
 from typing import Any, TypeAlias
 
@@ -11,9 +13,10 @@ from pyomo.core.expr.boolean_value import BooleanValue
 
 from blockpivot.bridges.pyomo.errors import ModelError, not_finite
 from blockpivot.bridges.pyomo.read.affine import RowReader, Table
-from blockpivot.bridges.pyomo.read.terms import is_constant, is_data
+from blockpivot.bridges.pyomo.read.terms import add_range, read_ranges, require_limits
+from blockpivot.bridges.pyomo.read.terms import split_relation as split_relation
 from blockpivot.models.affine_rows import AffinePairs, AffineRows, Ranges
-from blockpivot.models.inputs import INFINITE_BOUND, Indices, Mask, Vector
+from blockpivot.models.inputs import Indices, Mask, Vector
 
 Relation: TypeAlias = tuple[Any, Any, Any, Any]
 """The expressions (lower, plus, minus, upper) of lower <= plus - minus <= upper. minus may be None,
@@ -33,22 +36,21 @@ class RangeReader:
         self._components = constraints
         self._rows: list[int] = []
         self._limits: list[float] = []
-        for constraint in constraints:
-            self._read(constraint, reader)
+        self._read(constraints, reader)
 
-    def _read(self, constraint: Any, reader: RowReader) -> None:
-        self._add(constraint, split_relation(constraint, constraint.expr), reader)
+    def _read(self, components: list[Any], reader: RowReader) -> None:
+        read_ranges(components, reader, self._rows, self._limits)
 
-    def _add(self, owner: Any, relation: Relation, reader: RowReader) -> None:
-        lower, plus, minus, upper = relation
-        self._limits += reader.inputs.number(lower), reader.inputs.number(upper)
-        self._rows.append(reader.add_row(owner, plus, minus))
-
-    @property
+    @cached_property
     def rows(self) -> Indices:
         return np.array(self._rows, dtype=np.intp)
 
-    def overwrite(self, places: Indices, fresh: "RangeReader") -> None:
+    def holding(self, rows: set[int], rows_each: int = 1) -> set[int]:
+        """Return the places of the components that were read into any of these rows."""
+        places = {bisect_right(self._rows, row) - 1: row for row in sorted(rows, reverse=True)}
+        return {k for k, row in places.items() if k >= 0 and row < self._rows[k] + rows_each}
+
+    def overwrite(self, places: list[int], fresh: "RangeReader") -> None:
         """Take the limits of some components from a reader of those alone."""
         for k, place in enumerate(places):
             self._limits[2 * place : 2 * place + 2] = fresh._limits[2 * k : 2 * k + 2]
@@ -58,7 +60,7 @@ class RangeReader:
         require_limits(self._components, lower, upper)
         # In x <= cap + y, an infinite cap sets no limit, just as it does in x <= cap.
         rows = self.rows
-        if (infinite := table.infinite[rows]).any():
+        if np.count_nonzero(infinite := table.infinite[rows]):
             self._require_room(infinite, lower, upper)
             lower, upper = np.where(infinite, -inf, lower), np.where(infinite, inf, upper)
         return Ranges(table.rows[rows], lower, upper)
@@ -77,13 +79,11 @@ class PairReader(RangeReader):
         self._equalities: list[int] = []
         super().__init__(pairs, reader)
 
-    def overwrite(self, places: Indices, fresh: RangeReader) -> None:
+    def overwrite(self, places: list[int], fresh: RangeReader) -> None:
         assert isinstance(fresh, PairReader)
         super().overwrite(places, fresh)
-        self._equalities = [
-            *np.setdiff1d(self._equalities, places).astype(int),
-            *places[fresh._equalities],
-        ]
+        kept = set(self._equalities).difference(places)
+        self._equalities = [*kept, *(places[k] for k in fresh._equalities)]
 
     def pairs(self, table: Table) -> tuple[AffinePairs, Mask]:
         """Return the pairs, and mark those that say no more than that their side is on a limit."""
@@ -104,12 +104,20 @@ class PairReader(RangeReader):
             is_equality |= held
         return AffinePairs(side, function), is_equality
 
-    def _read(self, pair: Any, reader: RowReader) -> None:
-        side, function, is_equality = split_pair(pair, reader.inputs.number)
-        if is_equality:
-            self._equalities.append(len(self._rows))
-        self._add(pair, side, reader)
-        reader.add_row(pair, *function)
+    def pinned(self, table: Table) -> Mask:
+        """Mark the pairs in which fixing variables has made the side or the function constant."""
+        if not self._components:
+            return np.zeros(0, bool)
+        pinned = table.holds_fixed & (table.rows.lengths == 0)
+        return pinned[self.rows] | pinned[self.rows + 1]
+
+    def _read(self, components: list[Any], reader: RowReader) -> None:
+        for pair in components:
+            side, function, is_equality = split_pair(pair, reader.inputs.number)
+            if is_equality:
+                self._equalities.append(len(self._rows))
+            add_range(pair, side, reader, self._rows, self._limits)
+            reader.add_row(pair, *function)
 
 
 def split_pair(pair: Any, number: Callable[[Any], float]) -> tuple[Relation, tuple[Any, Any], bool]:
@@ -138,48 +146,6 @@ def split_pair(pair: Any, number: Callable[[Any], float]) -> tuple[Relation, tup
     small, large = second.args
     function = (large, small) if limits[1] == inf else (small, large)  # <= 0 at an upper limit
     return side, function, False
-
-
-def require_limits(components: list[Any], lower: Any, upper: Any) -> None:
-    """Refuse limits that are NaN or infinite the wrong way."""
-    bad = ~((lower < INFINITE_BOUND) & (upper > -INFINITE_BOUND))
-    if bad.any():
-        k = int(bad.argmax())
-        raise ModelError(
-            f"'{components[k].name}' has the limits {lower[k]} and {upper[k]}; each must be a "
-            "number below 1e20 in size, or infinite in the direction that sets no limit"
-        )
-
-
-def split_relation(owner: Any, relation: Any) -> Relation:
-    """Split a relation as Pyomo's `to_bounded_expression` does, which sets the signs of duals."""
-    if relation.__class__ is RangedExpression:
-        lower, body, upper = relation.args
-        if any(relation.strict):
-            raise _strict(owner)
-        return _range_limit(owner, lower, -inf), body, None, _range_limit(owner, upper, inf)
-    if relation is None:
-        raise ModelError(f"Constraint '{owner.name}' has no expression")
-    left, right = relation.args
-    equality = relation.__class__ is EqualityExpression
-    if not equality and relation.strict:
-        raise _strict(owner)
-    if is_data(right):
-        return right if equality else -inf, left, None, right
-    if is_data(left):
-        return left, right, None, left if equality else inf
-    return 0.0 if equality else -inf, left, right, 0.0
-
-
-def _range_limit(owner: Any, limit: Any, absent: float) -> Any:
-    if limit is None:
-        return absent
-    if not is_constant(limit):
-        raise ModelError(
-            f"'{owner.name}' has a range whose limit, {limit}, is variable; "
-            "write each limit as an inequality of its own"
-        )
-    return limit
 
 
 def _plainness(relation: Relation, limits: tuple[float, float]) -> int:
@@ -223,7 +189,3 @@ def _relation_and_bare(pair: Any, first: Any, second: Any) -> tuple[Any, Any]:
 
 def _malformed(pair: Any, fault: str) -> ModelError:
     return ModelError(f"Complementarity '{pair.name}' {fault}. {_VALID_FORMS}")
-
-
-def _strict(owner: Any) -> ModelError:
-    return ModelError(f"'{owner.name}' has a strict inequality; use <= or >=")

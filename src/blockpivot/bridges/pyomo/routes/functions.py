@@ -4,13 +4,15 @@ import numpy as np
 
 from blockpivot.bridges.pyomo.read.box import Box
 from blockpivot.bridges.pyomo.read.data import ModelData
-from blockpivot.bridges.pyomo.read.nonlinear_terms import NonlinearTerms, rows_with_terms
+from blockpivot.bridges.pyomo.read.nonlinear_terms import NonlinearTerms
 from blockpivot.bridges.pyomo.read.terms import values_of
-from blockpivot.bridges.pyomo.routes.taped import TapeBuilder
+from blockpivot.bridges.pyomo.routes.taped import tape_arrays
 from blockpivot.models.affine_rows import Ranges
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.kernels.csr import rows_reaching
 from blockpivot.models.nonlinear.differences import differenced
 from blockpivot.models.nonlinear.fixed import SingularVariables, singular_variables
+from blockpivot.models.nonlinear.measures import clipped
 from blockpivot.models.nonlinear.problems import NLP, Domain
 from blockpivot.models.nonlinear.tape import Tape
 from blockpivot.models.nonlinear.taped import nlp_on_tape
@@ -23,7 +25,8 @@ def starting_domain(model: ModelData, nonlinear_terms: NonlinearTerms, box: Box)
     """Return the bounds, and the variables' values within them; 0 stands in for a missing one."""
     values = values_of(model.variables.components[: nonlinear_terms.n])
     lower, upper = box.lower[: len(values)] + 0.0, box.upper[: len(values)] + 0.0
-    return Domain(np.where(np.isfinite(values), values, 0.0).clip(lower, upper) + 0.0, lower, upper)
+    values[~np.isfinite(values)] = 0
+    return Domain(clipped(values, lower, upper), lower, upper)
 
 
 def functions_of(
@@ -49,14 +52,16 @@ class TapedFunctions:
         domain: Domain,
         cache: NLPCache | None,
     ) -> None:
-        builder = TapeBuilder(terms)
-        arrays = builder.arrays(ranges.body, model.objective, model.sense)
+        arrays = tape_arrays(terms, ranges.body, model.objective, model.sense)
         self._tape = cache.tape(arrays) if cache else Tape(*arrays)
         self._ranges, self._domain = ranges, domain
-        self._term_nodes = builder.column_nodes[terms.n :]
+        self._term_nodes = terms.nodes
         self._singular: SingularVariables | None = None
         fixed = domain.lb == domain.ub
-        if fixed.any() and not np.isfinite(self._tape.jacobian_entries(domain.start)).all():
+        if (
+            np.count_nonzero(fixed)
+            and not np.isfinite(self._tape.jacobian_entries(domain.start)).all()
+        ):
             self._singular = singular_variables(self._tape, fixed, start_off_the_bounds(domain))
         if singular := self._singular:
             self._tape = Tape(*arrays.with_constants(singular.columns, singular.values))
@@ -65,7 +70,7 @@ class TapedFunctions:
         ranges, n = self._ranges, self._tape.n
         upper = np.maximum(ranges.lower, ranges.upper)
         return nlp_on_tape(
-            self._tape, self._domain, ranges.lower, upper, ~rows_with_terms(ranges.body.matrix, n)
+            self._tape, self._domain, ranges.lower, upper, ~rows_reaching(ranges.body.matrix, n)
         )
 
     def extend(self, result: Result) -> None:
@@ -77,9 +82,10 @@ class TapedFunctions:
                     duals[singular.columns] = singular.duals(result.x, y)
                 # As on an active bound, x log x keeps x just off 0, where Pyomo can evaluate it.
                 result.x = np.where(singular.columns, singular.values, result.x)
-            result.x = np.append(result.x, self._tape.node_values(result.x, self._term_nodes))
+            of_terms = self._tape.node_values(result.x, self._term_nodes)
+            result.x = np.concatenate([result.x, of_terms])
             if result.bound_duals is not None:
-                result.bound_duals = np.append(result.bound_duals, np.zeros(len(self._term_nodes)))
+                result.bound_duals = np.concatenate([result.bound_duals, np.zeros(len(of_terms))])
 
 
 class Functions:
@@ -116,7 +122,7 @@ class Functions:
             self._hessian if has_hessian else None,
             self._ranges.lower,
             np.maximum(self._ranges.lower, self._ranges.upper),
-            ~rows_with_terms(self._ranges.body.matrix, self._n),
+            ~rows_reaching(self._ranges.body.matrix, self._n),
             differenced=not row_order,
         )
 

@@ -12,12 +12,18 @@ from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Mask, Vector
 from blockpivot.models.nonlinear.conditions import unseen_change
+from blockpivot.models.nonlinear.measures import is_finite
 from blockpivot.models.problems import QP
 from blockpivot.solvers.core.stopping import count_step
 from blockpivot.solvers.engines.qp.active_set import ActiveSetPivots
 from blockpivot.solvers.engines.qp.pivot_rules import NONLINEAR_CROSSOVER, PivotRule
 from blockpivot.solvers.nonlinear.nlp.context import NLPContext
-from blockpivot.solvers.nonlinear.nlp.equations import NewtonEquations, linearise_within
+from blockpivot.solvers.nonlinear.nlp.equations import (
+    NewtonEquations,
+    landing,
+    limits_of_step,
+    linearise_within,
+)
 
 # At a singular minimum Newton's method gains only a fixed share a step, and may need this many.
 _MOST_STEPS = 100
@@ -40,9 +46,9 @@ class Crossover:
     """Works on the scaled functions of the equations."""
 
     def __init__(self, context: NLPContext, equations: NewtonEquations) -> None:
-        problem, scales = context.problem, equations.scales[:-1]
-        self._context, self._equations, self._domain = context, equations, problem.domain
-        self._row_lb, self._row_ub = scales * problem.row_lb, scales * problem.row_ub
+        self._context, self._equations, self._domain = context, equations, context.problem.domain
+        self._limits = equations.scaled_limits(context.problem)
+        self._row_lb, self._row_ub = (each[len(self._domain.lb) :] for each in self._limits)
 
     def solutions(self, x: Vector, y: Vector, sides: NDArray[np.int8]) -> Iterator[_Solution]:
         """Yield each x that seems to meet the conditions, with the user's multipliers and value."""
@@ -56,7 +62,7 @@ class Crossover:
         y = np.where((sides[n:] * y > 0) | (self._row_lb == self._row_ub), y, 0.0)
         outputs = equations.values_at(x)
         steep = linearise_within(equations, x, y, domain.lb, domain.ub)
-        if steep is None or not np.isfinite(outputs).all():
+        if steep is None or not is_finite(outputs):
             return
         # The barrier relaxes the rows a little, and a huge multiplier makes that worth something.
         values, tol = outputs[:-1], self._context.tol
@@ -73,12 +79,12 @@ class Crossover:
         outputs, least, idle = equations.values_at(x), np.inf, 0
         for number in range(_MOST_STEPS):
             steep = linearise_within(equations, x, y, domain.lb, domain.ub)
-            if steep is None or not np.isfinite(outputs).all():
+            if steep is None or not is_finite(outputs):
                 return
-            if not equations.gradient.any() and y.any():
+            if not np.count_nonzero(equations.gradient) and y.any():
                 y = np.zeros(len(y))  # any other multipliers would only cancel each other
                 linearise_within(equations, x, y, domain.lb, domain.ub)
-            if number or not sides.any():
+            if number or not np.count_nonzero(sides):
                 error, relative = self._errors(x, y, outputs)
                 least, idle = (error, 0) if error < _PROGRESS * least else (least, idle + 1)
                 if relative <= (tol if idle else _MARGIN * tol):
@@ -87,11 +93,11 @@ class Crossover:
                 if idle >= _PATIENCE:
                     return
             count_step(self._context.budget)
-            if not (step := self._newton_step(x, y, outputs[:-1], sides, steep)):
+            if not (step := self._newton_step(x, y, outputs, sides, steep)):
                 return
             following, y, sides = step
             outputs = equations.values_at(following)
-            if not np.isfinite(outputs).all():
+            if not is_finite(outputs):
                 following = self._short_of_singular_bounds(x, following, y)
                 outputs = equations.values_at(following)
             x = following
@@ -101,16 +107,14 @@ class Crossover:
         unseen = unit * unseen_change(
             outputs[-1] / unit, context.lookout.history.first, context.tol
         )
-        lower, upper = np.append(domain.lb, self._row_lb), np.append(domain.ub, self._row_ub)
-        sizes = np.maximum(abs(x), domain.least_sizes)
-        return self._equations.errors(x, y, outputs, lower, upper, sizes, unseen / context.tol)
+        floor = unseen / context.tol
+        return self._equations.errors(x, y, outputs, *self._limits, domain.least_sizes, floor)
 
     def _newton_step(
-        self, x: Vector, y: Vector, values: Vector, sides: NDArray[np.int8], steep: Mask
+        self, x: Vector, y: Vector, outputs: Vector, sides: NDArray[np.int8], steep: Mask
     ) -> tuple[Vector, Vector, NDArray[np.int8]] | None:
-        equations, domain, budget, n = self._equations, self._domain, self._context.budget, len(x)
-        below, above = np.where(steep, 0, domain.lb - x), np.where(steep, 0, domain.ub - x)
-        limits = self._row_lb - values, self._row_ub - values, below, above
+        equations, budget, n = self._equations, self._context.budget, len(x)
+        limits = limits_of_step(x, outputs, *self._limits, steep)
         model = QP._of_checked(equations.P, equations.gradient, equations.A, *limits)
         pivots, inner = ActiveSetPivots(model, equations, self._rule()), budget.inner(_PIVOTS)
         pivots.start(np.zeros(n), y, sides)
@@ -119,15 +123,12 @@ class Crossover:
         if not found:
             return None
         (step, y), sides = pivots.point(), pivots.active_set()
-        y[(sides[n:] * y < 0) & (self._row_lb < self._row_ub)] = 0  # a wrong sign is round-off
-        bound = np.where(sides[:n] > 0, domain.lb, domain.ub)
-        return np.where((sides[:n] != 0) & ~steep, bound, domain.clip(x + step)), y, sides
+        return *landing(x, step, y, sides, *self._limits, steep), sides
 
     def _rule(self) -> PivotRule:
         """On a flat tail the whole model fades, and the regularisation must fade with it."""
-        equations, rule = self._equations, NONLINEAR_CROSSOVER
-        size = max(abs(equations.P.data).max(initial=0), abs(equations.gradient).max()) or 1.0
-        return rule._replace(regularisation=min(rule.regularisation, _REGULARISED_SHARE * size))
+        rule, least = NONLINEAR_CROSSOVER, _REGULARISED_SHARE * self._equations.largest_entry()
+        return rule._replace(regularisation=least) if 0 < least < rule.regularisation else rule
 
     def _short_of_singular_bounds(self, x: Vector, following: Vector, y: Vector) -> Vector:
         """x log x has no value at 0, but its minimum may be so near that the model lands there."""

@@ -105,7 +105,10 @@ class _Solve:
         self, context: NLPContext, equations: NewtonEquations, adaptive: bool, last_iteration: int
     ) -> None:
         p, self._context, self._equations = context.problem, context, equations
-        lower, upper = np.append(p.domain.lb, p.row_lb), np.append(p.domain.ub, p.row_ub)
+        lower, upper = (
+            np.concatenate([p.domain.lb, p.row_lb]),
+            np.concatenate([p.domain.ub, p.row_ub]),
+        )
         self._barrier = self._current = BarrierMethod(equations, lower, upper, adaptive)
         self._last_iteration = last_iteration
         self._refused: Point | None = None

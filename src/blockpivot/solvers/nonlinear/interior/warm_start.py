@@ -45,7 +45,7 @@ class TapeArrays(NamedTuple):
 
     def structure(self) -> tuple[object, ...]:
         """Return all that decides the patterns of the derivatives."""
-        columns = self.constants[self.operations == Operation.VARIABLE]
+        columns = self.constants[self.operations == int(Operation.VARIABLE)]
         arrays = self.operations, self.starts, self.arguments, self.outputs, columns
         return self.n, *(each.tobytes() for each in arrays)
 
@@ -54,15 +54,18 @@ class TapeArrays(NamedTuple):
 class _Solution:
     x: Vector
     y: Vector
-    sides: NDArray[np.int8]
-    """1 for each variable and row that presses on its lower limit, and -1 for the upper."""
+    bound_duals: Vector
+
+    def sides(self) -> NDArray[np.int8]:
+        """Return 1 for each variable and row that presses on its lower limit, -1 for the upper."""
+        return np.sign(np.concatenate([self.bound_duals, self.y])).astype(np.int8)
 
 
 class NLPCache:
     """Keeps a tape, its ordered Newton equations and its solution, from one solve to the next."""
 
     def __init__(self) -> None:
-        self._structure: tuple[object, ...] | None = None
+        self._arrays: TapeArrays | None = None
         self._tape: Tape | None = None
         self._equations: NewtonEquations | None = None
         self._solution: _Solution | None = None
@@ -72,14 +75,14 @@ class NLPCache:
 
         One with calls is never kept, since they hold numbers of their own.
         """
-        structure = None if arrays.calls else arrays.structure()
-        if self._tape is not None and structure == self._structure:
+        last = None if arrays.calls else self._arrays
+        if self._tape is not None and last and arrays.structure() == last.structure():
             self._tape.renew(arrays.weights, arrays.constants)
             return self._tape
-        self._tape = self._equations = None  # free them before the next are made
+        self._tape = self._equations = self._arrays = None  # free them before the next are made
         tape = Tape(*arrays)
-        if structure:
-            self._tape, self._structure = tape, structure
+        if not arrays.calls:
+            self._tape, self._arrays = tape, arrays
         return tape
 
     def warmed(self, method: NLPMethod) -> NLPMethod:
@@ -90,8 +93,7 @@ class NLPCache:
         x, y, z = result.x, result.row_duals, result.bound_duals
         self._solution = None
         if result.success and x is not None and y is not None and z is not None:
-            sides = np.sign(np.concatenate([z, y])).astype(np.int8)
-            self._solution = _Solution(x.copy(), y.copy(), sides)
+            self._solution = _Solution(x.copy(), y.copy(), z.copy())
 
     def _candidates(self, method: NLPMethod, context: NLPContext) -> Iterator[NLPCandidate]:
         problem = context.problem
@@ -123,7 +125,7 @@ def _newton_candidates(
     yield NLPCandidate(start)
     equations.scale_at(start.x)
     y = last.y * equations.scales[-1] / equations.scales[:-1]
-    for candidate in offer_solutions(context, equations, start.x, y, last.sides):
+    for candidate in offer_solutions(context, equations, start.x, y, last.sides()):
         if candidate.point and _has_climbed(context, start, candidate.point):
             return
         yield candidate

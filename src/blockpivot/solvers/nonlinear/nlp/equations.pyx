@@ -3,12 +3,13 @@
 import numpy as np
 
 cimport numpy as cnp
-from libc.math cimport INFINITY, fabs, isfinite
+from libc.math cimport INFINITY, exp2, fabs, isfinite, log2, rint
 from libc.string cimport memcpy, memset
 
 from blockpivot.models.kernels.memory cimport doubles_of, ints_of, new_vector
 from blockpivot.models.kernels.simd cimport all_finite, axpy
 from blockpivot.models.kernels.system cimport add_row, clip, multiply, read_rows, row_product
+from blockpivot.models.nonlinear.measures cimport lesser, within
 from blockpivot.models.verification.row_system cimport sized_vector
 from blockpivot.solvers.linalg.free_block cimport FREE
 
@@ -26,8 +27,6 @@ cdef double LEAST_SCALE = 1e-8
 cdef double REFINED = 1e-10  # a relative residual that leaves Newton's convergence as it is
 # A solution counts in that residual's scale up to this many times the right-hand side.
 cdef double MOST_GROWTH = 1e6
-# The sign of a pivot is trusted as proof only if no entry of L exceeds the inverse of this.
-cdef double PROOF_THRESHOLD = 1e-3
 # As in the verifier, an entry of the gradient counts at least this share of the largest terms.
 cdef double LEAST_SHARE = 1e-6
 
@@ -66,15 +65,20 @@ cdef class NewtonEquations(KKTSystem):
         cdef double steepest
         cdef double* scale = doubles_of(self.scales)
         x = sized_vector(x, self.n)
-        self.scales[:] = 1
+        for i in range(self.m + 1):
+            scale[i] = 1
         self.differentiate(doubles_of(x))
         for i in range(self.m + 1):
             steepest = STEEPEST
             for p in range(self.jacobian.starts[i], self.jacobian.starts[i + 1]):
                 if isfinite(self.jacobian.values[p]):
                     steepest = max(steepest, fabs(self.jacobian.values[p]))
-            scale[i] = max(STEEPEST / steepest, LEAST_SCALE)
-        np.exp2(np.round(np.log2(self.scales)), out=self.scales)
+            scale[i] = exp2(rint(log2(max(STEEPEST / steepest, LEAST_SCALE))))
+
+    def scaled_limits(self, problem):
+        """Return the lower and the upper limits, over the variables and then the scaled rows."""
+        domain = problem.domain
+        return _joined(self, domain.lb, problem.row_lb), _joined(self, domain.ub, problem.row_ub)
 
     def values_at(self, x):
         x, outputs = sized_vector(x, self.n), new_vector(self.m + 1)
@@ -109,32 +113,61 @@ cdef class NewtonEquations(KKTSystem):
                 )
         return reduced, terms
 
-    def hessian_terms(self, sizes):
-        """Return |P| sizes."""
-        return _terms_of(&self.hessian, self.n, sized_vector(sizes, self.n))
+    def gradient_terms(self, x, domain):
+        """Return what `measures.terms_of` would for the Hessian, in the problem's own units."""
+        cdef double own, floor, unused, scale = domain.scale(x), unit = self.scale[self.m]
+        cdef int i
+        x, least = sized_vector(x, self.n), sized_vector(domain.least_sizes, self.n)
+        terms = new_vector(self.n)
+        for i in range(self.n):
+            self.rhs[i] = lesser(doubles_of(least)[i], scale)
+        for i in range(self.n):
+            row_product(&self.hessian, i, doubles_of(x), &unused, &own)
+            row_product(&self.hessian, i, self.rhs, &unused, &floor)
+            doubles_of(terms)[i] = own / unit + lesser(floor / unit, 1)
+        return terms
+
+    def largest_entry(self):
+        """Return the largest magnitude in P and the gradient."""
+        cdef double largest = 0
+        cdef Py_ssize_t i
+        for i in range(self.hessian_count):
+            largest = max(largest, fabs(self.hessian.values[i]))
+        for i in range(self.n):
+            largest = max(largest, fabs(self.objective_gradient[i]))
+        return largest
 
     def row_terms(self, sizes):
         """Return |A| sizes."""
         return _terms_of(&self.jacobian, self.m, sized_vector(sizes, self.n))
 
-    def errors(self, x, y, outputs, lower, upper, sizes, double floor):
+    def errors(self, x, y, outputs, lower, upper, least_sizes, double floor):
         """Return the largest error in the first-order conditions: as it is, and beside its terms.
 
-        The limits run over the variables and then the rows. A variable counts as large as its
-        entry in `sizes`, and `floor` is added to the terms of its slope over that size.
+        The limits run over the variables and then the rows. A variable counts at least as large as
+        its entry in `least_sizes`, and `floor` is added to the terms of its slope over that size.
         """
         cdef int i, n = self.n
-        cdef double miss, target, largest = 0, absolute = 0, relative = 0
-        reduced, terms = self.reduced_gradient(y)
-        terms = np.append(terms + self.hessian_terms(sizes), self.row_terms(sizes))
-        at = sized_vector(np.append(x, outputs[:self.m]), self.size)
-        duals, sizes = sized_vector(np.append(reduced, y), self.size), sized_vector(sizes, n)
+        cdef double miss, target, unused, largest = 0, absolute = 0, relative = 0
+        x, least_sizes = sized_vector(x, n), sized_vector(least_sizes, n)
+        y, outputs = sized_vector(y, self.m), sized_vector(outputs, self.m + 1)
         lower, upper = sized_vector(lower, self.size), sized_vector(upper, self.size)
-        cdef const double* value = doubles_of(at)
+        reduced, terms = self.reduced_gradient(y)
+        sizes, table = new_vector(n), new_vector(3 * <Py_ssize_t> self.size)
         cdef const double* low = doubles_of(lower)
         cdef const double* high = doubles_of(upper)
-        cdef double* dual = doubles_of(duals)
-        cdef double* size = doubles_of(terms)
+        cdef double* value = doubles_of(table)
+        cdef double* dual = value + self.size
+        cdef double* size = dual + self.size
+        for i in range(n):
+            value[i], dual[i] = doubles_of(x)[i], doubles_of(reduced)[i]
+            doubles_of(sizes)[i] = max(fabs(value[i]), doubles_of(least_sizes)[i])
+        for i in range(n):
+            row_product(&self.hessian, i, doubles_of(sizes), &unused, &size[i])
+            size[i] += doubles_of(terms)[i]
+        for i in range(self.m):
+            value[n + i], dual[n + i] = doubles_of(outputs)[i], doubles_of(y)[i]
+            row_product(&self.jacobian, i, doubles_of(sizes), &unused, &size[n + i])
         for i in range(n):
             if value[i] <= low[i] if dual[i] > 0 else value[i] >= high[i]:
                 dual[i] = 0
@@ -151,19 +184,6 @@ cdef class NewtonEquations(KKTSystem):
             if miss:
                 absolute, relative = max(absolute, miss), max(relative, miss / size[i])
         return absolute, relative
-
-    def has_minimum(self, diagonal, free):
-        """Factor, and tell whether P + diagonal is definite on the null space of the free rows."""
-        cdef int i
-        cdef double threshold = self.pivoting.threshold
-        diagonal, free = sized_vector(diagonal, self.size), sized_vector(free, self.size)
-        for i in range(self.size):
-            self.free[i] = doubles_of(free)[i] != 0
-        self.pivoting.threshold = max(threshold, PROOF_THRESHOLD)
-        try:
-            return self.factor_with(doubles_of(diagonal)) == RIGHT
-        finally:
-            self.pivoting.threshold = threshold
 
     cdef bint evaluate(self, const double* x, double* outputs) except -1 nogil:
         """Compute the scaled values, and tell whether they are finite."""
@@ -247,6 +267,16 @@ cdef class NewtonEquations(KKTSystem):
         return error
 
 
+cdef object _joined(NewtonEquations equations, of_variables, of_rows):
+    cdef int i, n = equations.n
+    of_variables, of_rows = sized_vector(of_variables, n), sized_vector(of_rows, equations.m)
+    limits = new_vector(equations.size)
+    memcpy(doubles_of(limits), doubles_of(of_variables), n * sizeof(double))
+    for i in range(equations.m):
+        doubles_of(limits)[n + i] = equations.scale[i] * doubles_of(of_rows)[i]
+    return limits
+
+
 cdef object _terms_of(const Rows* rows, int count, sizes):
     cdef double product
     cdef int i
@@ -267,3 +297,47 @@ def linearise_within(equations, x, y, lb, ub):
     steep[equations.A.indices[~np.isfinite(equations.A.data)]] = True
     steep = (steep | ~np.isfinite(equations.gradient)) & ((x <= lb) | (x >= ub))
     return steep if equations.leave_out(steep) else None
+
+
+def limits_of_step(x, outputs, lower, upper, steep):
+    """Return the limits of the linearised rows, and then the bounds of a step from x.
+
+    `lower` and `upper` are the `scaled_limits`. A `steep` variable stays where it is.
+    """
+    cdef Py_ssize_t i, n = len(x), m = len(outputs) - 1
+    x, outputs, steep = sized_vector(x, n), sized_vector(outputs, m + 1), sized_vector(steep, n)
+    found = []
+    for limits in (sized_vector(lower, n + m), sized_vector(upper, n + m)):
+        of_rows, of_variables = new_vector(m), new_vector(n)
+        for i in range(n):
+            doubles_of(of_variables)[i] = (
+                0 if doubles_of(steep)[i] else doubles_of(limits)[i] - doubles_of(x)[i]
+            )
+        for i in range(m):
+            doubles_of(of_rows)[i] = doubles_of(limits)[n + i] - doubles_of(outputs)[i]
+        found += of_rows, of_variables
+    return found[0], found[2], found[1], found[3]
+
+
+def landing(x, step, y, sides, lower, upper, steep):
+    """Return x + step with its active variables exactly on their bounds, and y with right signs."""
+    cdef Py_ssize_t i, n = len(x), m = len(y)
+    x, step, steep = sized_vector(x, n), sized_vector(step, n), sized_vector(steep, n)
+    y, sides = sized_vector(y, m), sized_vector(sides, n + m)
+    lower, upper = sized_vector(lower, n + m), sized_vector(upper, n + m)
+    cdef const double* low = doubles_of(lower)
+    cdef const double* high = doubles_of(upper)
+    cdef const double* side = doubles_of(sides)
+    cdef double value
+    following, duals = new_vector(n), new_vector(m)
+    for i in range(n):
+        value = within(doubles_of(x)[i] + doubles_of(step)[i], low[i], high[i]) + 0.0
+        if side[i] and not doubles_of(steep)[i]:
+            value = low[i] if side[i] > 0 else high[i]
+        doubles_of(following)[i] = value
+    for i in range(m):
+        value = doubles_of(y)[i]
+        if side[n + i] * value < 0 and low[n + i] < high[n + i]:
+            value = 0  # a wrong sign is round-off
+        doubles_of(duals)[i] = value
+    return following, duals

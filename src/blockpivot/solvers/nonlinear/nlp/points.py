@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.kernels.csr import dense_of
 from blockpivot.models.nonlinear.conditions import row_error, settled_row_error
+from blockpivot.models.nonlinear.measures import clipped, is_finite, row_norms
 from blockpivot.models.nonlinear.problems import NLP
-from blockpivot.models.sparse_rows import squares
 from blockpivot.models.status import Status
 from blockpivot.models.tolerances import EPSILON
 from blockpivot.solvers.core.budget import Budget, Stopped
@@ -121,7 +122,7 @@ class Point:
     @cached_property
     def violation(self) -> Vector:
         p = self.problem
-        return self.rows - np.minimum(np.maximum(self.rows, p.row_lb), p.row_ub)
+        return self.rows - clipped(self.rows, p.row_lb, p.row_ub)
 
     @cached_property
     def row_error(self) -> float:
@@ -137,7 +138,7 @@ class Point:
     @cached_property
     def row_norms(self) -> Vector:
         """The change in each row over a long step."""
-        return np.sqrt(squares(self.jacobian) @ self.units**2)
+        return row_norms(self.jacobian, self.units)
 
     @cached_property
     def linearised(self) -> tuple[Matrix, Vector, Vector, Vector]:
@@ -155,8 +156,7 @@ class Point:
         A square root's slope is then huge and of the right sign, so its bound can be active.
         """
         domain, J = self.problem.domain, self.jacobian
-        entries = J.data if sp.issparse(J) else J
-        if not (np.isfinite(self.gradient).all() and np.isfinite(entries).all()):
+        if not (is_finite(self.gradient) and is_finite(J if type(J) is np.ndarray else J.data)):
             inwards = 1.0 * (self.x <= domain.lb) - (self.x >= domain.ub)
             distance = np.maximum(_JUST_INSIDE * domain.least_sizes, EPSILON * abs(self.x))
             inside = self._evaluator.at(self.x + inwards * distance)
@@ -205,14 +205,14 @@ class Point:
         """Tell whether the rows and their derivatives are finite here."""
         if not len(self.rows):
             return True
-        return bool(np.isfinite(self.rows).all() and np.isfinite(self.row_norms).all())
+        return is_finite(self.rows) and is_finite(self.row_norms)
 
     def is_regular(self) -> bool:
         """Tell whether every function and known derivative is finite here."""
         return (
             self.has_finite_rows()
             and isfinite(self.f)
-            and (self.problem.gradient is None or bool(np.isfinite(self.gradient).all()))
+            and (self.problem.gradient is None or is_finite(self.gradient))
         )
 
     def after(self, step: Vector) -> "Point":
@@ -231,4 +231,4 @@ class Point:
 
 def dense_if_small(matrix: Matrix) -> Matrix:
     """Make a small matrix dense."""
-    return matrix.toarray() if sp.issparse(matrix) and matrix.shape[1] <= _DENSE else matrix
+    return dense_of(matrix) if sp.issparse(matrix) and matrix.shape[1] <= _DENSE else matrix

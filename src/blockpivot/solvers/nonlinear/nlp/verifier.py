@@ -11,12 +11,13 @@ A minimum passes three tests, which `Evidence` repeats for `verify()`:
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from math import sqrt
 
 import numpy as np
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.messages import Subject, message_for
-from blockpivot.models.nonlinear.conditions import unseen_change, with_floor
+from blockpivot.models.nonlinear.conditions import unseen_change
 from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.status import Status
 from blockpivot.solvers.core.budget import Stopped
@@ -26,9 +27,10 @@ from blockpivot.solvers.nonlinear.nlp.curvature import Curvature
 from blockpivot.solvers.nonlinear.nlp.equations import NewtonEquations
 from blockpivot.solvers.nonlinear.nlp.evidence import Evidence, linear_rows_infeasible
 from blockpivot.solvers.nonlinear.nlp.first_order import Stationarity
-from blockpivot.solvers.nonlinear.nlp.local_model import LocalModel, Shape
+from blockpivot.solvers.nonlinear.nlp.local_model import LocalModel
 from blockpivot.solvers.nonlinear.nlp.lookout import ObjectiveHistory, StationaryPoint
 from blockpivot.solvers.nonlinear.nlp.points import Point
+from blockpivot.solvers.nonlinear.nlp.shape import Shape
 
 # Points are ranked by their objective only up to this row error. Under a loose `tol`, the point
 # that breaks the rows most would otherwise be the best.
@@ -88,7 +90,7 @@ class NLPVerifier:
 
     def _rank(self, point: Point) -> tuple[float, float]:
         feasible = point.row_error <= min(self._tol, _RANKED_AS_FEASIBLE)
-        return 0.0 if feasible else float(np.linalg.norm(point.violation)), point.f
+        return 0.0 if feasible else sqrt(point.violation @ point.violation), point.f
 
     def _as_minimum(self, z: Point, candidate: NLPCandidate) -> NonlinearResult | None:
         """Apply the three tests.
@@ -105,7 +107,7 @@ class NLPVerifier:
             found = context.first_order.measure_by(candidate.yardstick, z, y, gradient)
         else:
             terms = (
-                self._gradient_terms(z, candidate.equations)
+                candidate.equations.gradient_terms(z.x, self._problem.domain)
                 if candidate.equations
                 else curvature.terms(z, y, hessian)
             )
@@ -136,12 +138,6 @@ class NLPVerifier:
         history = context.lookout.history
         result._check = Evidence(self._problem, z.x, gradient, found.yardstick, history).supports
         return result
-
-    def _gradient_terms(self, z: Point, equations: NewtonEquations) -> Vector:
-        """Return what `terms_of` would for the Hessian, which the equations hold already."""
-        domain, unit = self._problem.domain, equations.scales[-1]
-        least = np.minimum(domain.least_sizes, domain.scale(z.x))
-        return with_floor(*(equations.hessian_terms(each) / unit for each in (abs(z.x), least)))
 
     def _lost_a_find(self, z: Point, y: Vector) -> bool:
         """Newton's steps can lead back to a saddle, and no look finds the same point twice."""
