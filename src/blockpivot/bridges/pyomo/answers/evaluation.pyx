@@ -302,12 +302,14 @@ cdef class ExpressionEvaluator:
 
     cdef Number combined(self, node, int depth) except *:
         cdef Number a, b
+        cdef Py_ssize_t k
         if type(node) is FUNCTION:
             return common_function(node, self.number(node._arg, depth), constant(0))
         if is_a(node, SUM):
             a = constant(0)
-            for term in node.args:
-                a = added(a, self.number(term, depth))
+            terms = node._args  # a longer sum may share this list
+            for k in range(<Py_ssize_t> node._nargs):
+                a = added(a, self.number(terms[k], depth))
             return a
         if is_a(node, PRODUCT):
             return multiplied(self.number(node._l_arg, depth), self.number(node._r_arg, depth))

@@ -35,7 +35,15 @@ cdef inline object identity(node):
     return <size_t> <void*> node
 
 
+cdef inline object terms_of_sum(node):
+    """Return `node.args` without a copy, unless a longer sum shares the list."""
+    terms = node._args
+    return terms if len(terms) == node._nargs else node.args
+
+
 cdef object arguments_of(node):
+    if is_sum(type(node)):
+        return terms_of_sum(node)
     if is_binary(type(node)):
         return node._l_arg, node._r_arg
     return (node._arg,) if is_unary(type(node)) else node.args

@@ -39,7 +39,7 @@ cdef class ObjectiveWalker:
     cdef list _take_products(self, node, double scale):
         """Append the terms c*x*y, c*x**2 and c*x of a sum, and return the other terms."""
         cdef list others = []
-        for term in node.args:
+        for term in terms_of_sum(node):
             self.reader.inputs.step()
             coefficient, first, second = 1.0, None, None
             if type(term) is MONOMIAL:

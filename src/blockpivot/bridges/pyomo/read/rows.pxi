@@ -145,7 +145,7 @@ cdef class RowWalker:
     cdef list _take_linear(self, node, double scale):
         """Append the terms c*x, x and c of a sum, and return the other terms."""
         cdef list others = []
-        for term in node.args:
+        for term in terms_of_sum(node):
             self.inputs.step()
             kind = type(term)
             if kind is MONOMIAL:

@@ -205,6 +205,8 @@ cdef class BarrierMethod(Arena):
             self.weight[i], self.rhs[i] = 1, -self.lagrangian[i]
         for k in range(self.count):
             self.rhs[self.owner[k]] += self.side[k] * self.now.z[k]
+        if not _largest(self.size, self.rhs):  # as for a system of equations
+            return 0
         self.equations.assemble(False)
         if self._factor_shifted(0) == RIGHT:
             self._solve(NULL, &self.step)
@@ -572,7 +574,10 @@ cdef class BarrierMethod(Arena):
     cdef void _weigh_bounds(self) noexcept nogil:
         cdef int i, k
         for i in range(self.size):
-            self.weight[i] = self.proximal[i] + self.shift + DBL_MIN
+            self.weight[i] = self.proximal[i] + self.shift
+        # Only these are divided by. On x, so small a weight would fill the factor with subnormals.
+        for i in range(self.n, self.size):
+            self.weight[i] += DBL_MIN
         for k in range(self.count):
             self.weight[self.owner[k]] += self.now.z[k] / self.distance[k]
 

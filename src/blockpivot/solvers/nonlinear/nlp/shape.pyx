@@ -196,7 +196,8 @@ cdef class SecondOrderTest(Arena):
             doubles_of(rhs)[i] = -self.reduced[i]
         for i in range(self.m):
             limit = doubles_of(self.upper)[n + i] if y[i] < 0 else doubles_of(self.lower)[n + i]
-            doubles_of(rhs)[n + i] = limit - doubles_of(self.values)[i] if self.is_free[n + i] else 0
+            limit -= doubles_of(self.values)[i]
+            doubles_of(rhs)[n + i] = limit if self.is_free[n + i] else 0
             of_rows += y[i] * doubles_of(rhs)[n + i]
         for i in range(n + self.m):
             self.work[i] = 1
