@@ -19,20 +19,31 @@ from collections.abc import Callable
 import numpy as np
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.kernels.scans import in_kernel_layout
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import as_csr, row_of_each_entry, squares, sum_of_rows
-from blockpivot.models.tolerances import EPSILON
-from blockpivot.solvers.reductions.presolve.passes import rows_times
+from blockpivot.models.sparse_rows import (
+    as_csr,
+    squares,
+    sum_of_rows,
+    transpose_of,
+)
+from blockpivot.solvers.linalg.backends import in_best_storage
 from blockpivot.solvers.reductions.presolve.sparsity import (
     best_in_each_group,
-    only_diagonal,
-    selection,
+    convex_diagonal,
+    scale_rows,
+    submatrix,
 )
 
 MOST_UNCURVED = 10  # each adds a dense and heavy term to the Hessian
 # That slight curvature, beside what the others offer. Each correction gains as many digits.
 _PROXIMAL = 1e-4
 _MOST_CORRECTIONS = 6
+_SETTLED = 1e-12  # after a correction this small beside x, the next would be lost in rounding
+# The dual's Hessian may have this many times the entries of A. Beyond, as when many rows share a
+# few variables, it costs more to factor than the conditions with the rows.
+_MOST_FILL = 8
+_VARIABLES_PER_DUAL = 2  # with fewer, Newton's method takes more steps than the interior point
 
 
 class SeparableDual:
@@ -42,29 +53,27 @@ class SeparableDual:
     the Hessian has if every variable with a curvature of its own is free.
     """
 
-    def __init__(self, problem: QP, diagonal: Vector, is_slack: Mask) -> None:
+    def __init__(self, problem: QP, A: Matrix, diagonal: Vector, is_slack: Mask) -> None:
         self._problem = p = problem
         self._columns = columns = np.flatnonzero(~is_slack)
         is_ranged = (p.row_lb < p.row_ub) & np.isfinite(p.row_lb) & np.isfinite(p.row_ub)
         self._rows = np.append(np.arange(len(p.row_lb)), np.flatnonzero(is_ranged))
-        A = as_csr(p.A)
-        self.A: Matrix = rows_times(A, self._rows, selection(columns, len(p.q)))
+        is_whole = A.shape == (len(self._rows), len(columns))
+        self.A = in_best_storage(A if is_whole else submatrix(A, self._rows, columns))
         self.q, self.lb, self.ub = p.q[columns], p.lb[columns], p.ub[columns]
         self.curvature = diagonal[columns]
-        self.is_uncurved = self.curvature == 0
-        weights = squares(self.A)
-        self.reach = weights @ np.where(self.is_uncurved, 0, 1 / self.curvature)
-        if self.is_uncurved.any():
-            offered = sum_of_rows(1 / self.reach, weights)
-            self.curvature = np.where(self.is_uncurved, _PROXIMAL * offered, self.curvature)
+        self._uncurved = loose = np.flatnonzero(self.curvature == 0)
+        self._uncurved_columns = self.A @ (np.arange(len(columns))[:, None] == loose).astype(float)
+        self.reach = squares(self.A) @ np.where(self.curvature == 0, 0, 1 / self.curvature)
+        self.curvature[loose] = _PROXIMAL * (1 / self.reach) @ self._uncurved_columns**2
 
         has_lower, has_upper = np.isfinite(p.row_lb), np.isfinite(p.row_ub)
         self.b = np.append(np.where(has_lower, p.row_lb, p.row_ub), p.row_ub[is_ranged])
         twins = np.zeros(len(self._rows) - len(is_ranged))
         self.y_lb = np.append(np.where(has_upper & ~is_ranged, -np.inf, 0), twins - np.inf)
         self.y_ub = np.append(np.where(has_lower, np.inf, 0), twins)
-        entries = np.flatnonzero(is_slack[A.indices])
-        homes = row_of_each_entry(A)[entries]
+        entries = columns[:0] if is_whole else np.flatnonzero(is_slack[A.indices])
+        homes = A.indptr.searchsorted(entries, "right") - 1
         self._limit_by_slacks(homes, A.indices[entries], A.data[entries])
         # Two limits and a slack would put a kink inside the dual's bounds.
         self.is_sound = bool(
@@ -76,7 +85,23 @@ class SeparableDual:
         )
 
     def is_quadratic(self) -> bool:
-        return not (self.is_uncurved | np.isfinite(self.lb) | np.isfinite(self.ub)).any()
+        return not (len(self._uncurved) or np.isfinite(self.lb).any() or np.isfinite(self.ub).any())
+
+    def weighted_columns(self) -> Matrix:
+        """Return D^-1/2 A', whose free rows C give the Hessian C'C."""
+        if isinstance(self.A, np.ndarray):
+            return np.multiply(self.A.T, self.curvature[:, None] ** -0.5, order="C")
+        return scale_rows(transpose_of(self.A), self.curvature**-0.5)
+
+    def unclipped(self, y: Vector) -> Vector:
+        """Return x(y) before the bounds hold it back. Uncurved variables are drawn towards zero."""
+        return (sum_of_rows(y, self.A) - self.q) / self.curvature
+
+    def drift(self, y: Vector) -> Vector:
+        """Return how x(y) moves once the uncurved variables are drawn towards their new values."""
+        moves, loose = np.zeros(len(self.q)), self._uncurved
+        moves[loose] = (y @ self._uncurved_columns - self.q[loose]) / self.curvature[loose]
+        return moves
 
     def reduce_duals(self, y: Vector | None) -> Vector:
         return np.clip(0.0 if y is None else y[self._rows], self.y_lb, self.y_ub)
@@ -94,14 +119,12 @@ class SeparableDual:
         together bring each condition to the rounding of its own terms.
         """
         is_free, last = (self.lb < x) & (x < self.ub), np.inf
-        has_uncurved = self.is_uncurved.any()
         for _ in range(_MOST_CORRECTIONS):
-            if has_uncurved:
-                x = x + self.is_uncurved * (sum_of_rows(y, self.A) - self.q) / self.curvature
+            x = x + self.drift(y)
             step = solve(self.b - self.A @ x)
             move = is_free * sum_of_rows(step, self.A) / self.curvature
             x, y, size = x + move, y + step, abs(move).max()
-            if not EPSILON * abs(x).max() < size < last / 2:
+            if not _SETTLED * abs(x).max() < size < last / 2:
                 break
             last = size
         x, y = np.clip(x, self.lb, self.ub), np.clip(y, self.y_lb, self.y_ub)
@@ -130,16 +153,29 @@ class SeparableDual:
 
 
 def separable_dual(problem: QP) -> SeparableDual | None:
-    """Return the dual, if it has bounds alone."""
-    p, diagonal = problem, only_diagonal(problem.P)
-    if diagonal is None or (diagonal < 0).any():
+    """Return the dual, if it has bounds alone and is the cheaper problem."""
+    p, diagonal = problem, convex_diagonal(in_kernel_layout(problem.P))
+    if diagonal is None:
         return None
-    is_linear, counts = diagonal == 0, np.bincount(as_csr(p.A).indices, minlength=len(p.q))
+    A = in_kernel_layout(as_csr(p.A))
+    is_linear, counts = diagonal == 0, np.bincount(A.indices, minlength=len(p.q))
     has_lower, has_upper = np.isfinite(p.lb), np.isfinite(p.ub)
     # A variable that nothing involves may rest like a slack.
     is_slack = is_linear & ((counts == 1) & ~(has_lower & has_upper) | (counts == 0) & (p.q == 0))
     others = is_linear & ~is_slack
     if others.sum() > MOST_UNCURVED or (others & (has_lower | has_upper)).any():
         return None
-    dual = SeparableDual(problem, diagonal, is_slack)
+    if not _is_cheaper(
+        counts[~is_slack], A.shape[0], bool((~is_slack & (is_linear | has_lower | has_upper)).any())
+    ):
+        return None
+    dual = SeparableDual(problem, A, diagonal, is_slack)
     return dual if dual.is_sound else None
+
+
+def _is_cheaper(lengths: Indices, rows: int, is_piecewise: bool) -> bool:
+    """`lengths` are those of the columns. A Hessian that changes is formed densely, and often."""
+    room, entries = _MOST_FILL * lengths.sum(), float(rows) ** 2
+    if is_piecewise:
+        return entries <= room and _VARIABLES_PER_DUAL * rows <= len(lengths)
+    return min(entries, (lengths.astype(float) ** 2).sum()) <= room

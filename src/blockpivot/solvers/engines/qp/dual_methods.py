@@ -14,28 +14,27 @@ import numpy as np
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.kernels.system import BoxSystem
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import rows_of, sum_of_rows, transpose_of
+from blockpivot.models.sparse_rows import rows_of
 from blockpivot.models.status import Status
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.snapping import clean_farkas, clean_pair
+from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.engines.lcp.block import PATIENCE, block_pivots
 from blockpivot.solvers.engines.lcp.descent import descend
 from blockpivot.solvers.engines.lcp.iterate import Ending, Iterate
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
-from blockpivot.solvers.linalg.backends import free_block, in_best_storage
+from blockpivot.solvers.linalg.backends import free_block
 from blockpivot.solvers.linalg.dense_ldl import DenseLDL
-from blockpivot.solvers.linalg.gram import gram_matrix
 from blockpivot.solvers.reductions.dual import SeparableDual, separable_dual
-from blockpivot.solvers.reductions.presolve.sparsity import scale_rows
+from blockpivot.solvers.reductions.presolve.passes import dense_gram
+from blockpivot.solvers.reductions.presolve.sparsity import gram_of
 
 _NAME = "dual_newton"
-# The dual's Hessian may have this many times the entries of A. Beyond, as when many rows share a
-# few variables, it costs more to factor than the conditions with the rows.
-_MOST_FILL = 8
-_VARIABLES_PER_DUAL = 2  # with fewer, Newton's method takes more steps than the interior point
+# A sparse dual is solved by the interior point method in the time of about this many pivots.
+_PIVOT_TURN = 25
 _NEWTON_STEPS = 40  # they usually take under 20; so many cost about as much as the interior point
 _PIVOTS_PER_DUAL = 5  # in a Newton step, which starts near its solution
 # The Hessian is singular if too few variables are free. This share of its greatest diagonal mends
@@ -48,66 +47,52 @@ def dual_candidates(context: SolveContext) -> Iterator[Candidate]:
     dual = separable_dual(context.qp)
     if dual is None:
         return
-    (m, n), room = dual.A.shape, _MOST_FILL * dual.A.nnz
-    if dual.is_quadratic():
-        lengths = np.bincount(dual.A.indices).astype(float)
-        if min(lengths @ lengths, m * m) <= room:
-            yield from _quadratic_candidates(context, dual)
-    elif m * m <= room and _VARIABLES_PER_DUAL * m <= n:
-        yield from _newton_candidates(context, dual)
+    yield from (_quadratic_candidates if dual.is_quadratic() else _newton_candidates)(context, dual)
 
 
 def _quadratic_candidates(context: SolveContext, dual: SeparableDual) -> Iterator[Candidate]:
-    H = gram_matrix(scale_rows(transpose_of(dual.A), dual.curvature**-0.5))
-    gradient = -(dual.A @ (dual.q / dual.curvature)) - dual.b
+    H, gradient = gram_of(dual.weighted_columns()), -(dual.A @ (dual.q / dual.curvature)) - dual.b
     if not np.isfinite(gradient).all():
         return
-    bounded = QP(H, gradient, lb=dual.y_lb, ub=dual.y_ub)
+    bounded, factors = QP(H, gradient, lb=dual.y_lb, ub=dual.y_ub), context.factors.of_presolved(H)
     start = None if context.row_duals is None else dual.reduce_duals(context.row_duals)
-    factors = context.factors.of_presolved(H)
-
-    def on_bounds() -> Iterator[Candidate]:
-        """Pivots get one turn. Their last resorts would cost more than the problem with rows."""
-        for candidate in pivot_candidates(
-            bounded, start, context.tol, context.budget, lambda _: iter(()), factors
-        ):
-            yield candidate
-            if candidate.status != Status.OPTIMAL or candidate.block:
-                break
-        if candidate.ray is None and not context.budget.stopped:
-            yield from InteriorPoint(bounded, context.tol).candidates(context.budget)
-
-    for candidate in on_bounds():
-        y = candidate.x
-        if candidate.ray is not None:
-            ray = clean_farkas(context.qp, dual.restore_duals(candidate.ray))
-            yield Candidate(Status.INFEASIBLE, ray=ray, method=candidate.method)
-        elif y is not None and (candidate.status == Status.OPTIMAL or context.budget.stopped):
-            x = (sum_of_rows(y, dual.A) - dual.q) / dual.curvature
-            if candidate.status != Status.OPTIMAL:
-                x, y = dual.restore_point(x, y, np.zeros_like)
-                yield replace(candidate, x=x, row_duals=y, block=None)
-                return
+    for found in _on_bounds(replace(context, problem=bounded, start=start, factors=factors)):
+        if found.ray is not None:
+            ray = clean_farkas(context.qp, dual.restore_duals(found.ray))
+            yield Candidate(Status.INFEASIBLE, ray=ray, method=found.method)
+        elif (y := found.x) is not None and found.status == Status.OPTIMAL:
             system = BoxSystem(H, gradient, bounded.lb, bounded.ub)
             block = factors.block = factors.block or free_block(system, True, factors.ordering)
             block.factor((bounded.lb < y) & (y < bounded.ub))
-            yield _offered(
-                context, *dual.restore_point(x, y, block.apply_inverse), candidate.method
-            )
+            pair = dual.restore_point(dual.unclipped(y), y, block.apply_inverse)
+            yield from _offered(context, *pair, found.method)
+        elif y is not None and context.budget.stopped:
+            x, y = dual.restore_point(dual.unclipped(y), y, np.zeros_like)
+            yield Candidate(Status.FAILED, x, row_duals=y, method=found.method)
+
+
+def _on_bounds(context: SolveContext) -> Iterator[Candidate]:
+    """Pivots get one turn. Their last resorts would cost more than the problem with rows."""
+    p, tol, budget = context.qp, context.tol, context.budget
+    turn = _PIVOT_TURN + (len(p.q) if isinstance(p.P, np.ndarray) else 0)  # most are updates then
+    with iteration_cap(budget, turn):
+        found = next(pivot_candidates(p, context.start, tol, budget, None, context.factors))
+    yield found
+    if not budget.stopped:
+        yield from InteriorPoint(p, tol).candidates(budget)
 
 
 def _newton_candidates(context: SolveContext, dual: SeparableDual) -> Iterator[Candidate]:
     budget, d, lb, ub = context.budget, dual.curvature, dual.lb, dual.ub
-    columns = in_best_storage(scale_rows(transpose_of(dual.A), d**-0.5))
+    columns = dual.weighted_columns()
     roots, y = np.sqrt(d), dual.reduce_duals(context.row_duals)
-    # x(y) before it is clipped. Uncurved variables are drawn towards zero at first.
-    aim = (sum_of_rows(y, dual.A) - dual.q) / d
+    aim = dual.unclipped(y)
     for _ in range(_NEWTON_STEPS):
         if budget.spend():
             return
         # 1. Minimise the quadratic piece at y within the bounds.
         x = np.clip(aim, lb, ub)
-        is_free, gradient = x == aim, (x * roots) @ columns - dual.b
+        is_free, gradient = x == aim, dual.A @ x - dual.b
         budget.log(f"{budget.iterations:6d}  dual Newton  {np.count_nonzero(is_free):8d} free")
         H = _dense_gram(columns, np.flatnonzero(is_free & (lb < ub)))
         H.flat[:: len(H) + 1] += _REGULARISATION * dual.reach
@@ -127,12 +112,10 @@ def _newton_candidates(context: SolveContext, dual: SeparableDual) -> Iterator[C
             y = np.where(step <= system.lb, dual.y_lb, np.where(step >= system.ub, dual.y_ub, y))
         if is_last:
             it.block.factor((dual.y_lb < y) & (y < dual.y_ub))
-            point, duals = dual.restore_point(reached, y, it.block.apply_inverse)
-            if cleaned := clean_pair(context.qp, point, duals, context.tol):
-                yield Candidate(Status.OPTIMAL, cleaned[0], row_duals=cleaned[1], method=_NAME)
-        # 3. Draw the uncurved variables towards their new values.
-        if dual.is_uncurved.any():
-            aim += dual.is_uncurved * (columns @ y * roots - dual.q) / d
+            yield from _offered(
+                context, *dual.restore_point(reached, y, it.block.apply_inverse), _NAME
+            )
+        aim += dual.drift(y)
 
 
 def _newton_step(system: BoxSystem, tol: float, budget: Budget) -> Iterate | None:
@@ -148,8 +131,7 @@ def _dense_gram(columns: Matrix, free: np.ndarray) -> Vector:
     if isinstance(columns, np.ndarray):
         chosen = columns[free]
         return chosen.T @ chosen
-    gram = gram_matrix(rows_of(columns, free))
-    return gram if isinstance(gram, np.ndarray) else gram.toarray()
+    return dense_gram(rows_of(columns, free))
 
 
 def _best_length(aim: Vector, rates: Vector, dual: SeparableDual, slope: float) -> float:
@@ -170,6 +152,7 @@ def _best_length(aim: Vector, rates: Vector, dual: SeparableDual, slope: float) 
     return float(np.interp(0.0, slopes, kinks))
 
 
-def _offered(context: SolveContext, x: Vector, y: Vector, method: str) -> Candidate:
-    x, y = clean_pair(context.qp, x, y, context.tol) or (x, y)
-    return Candidate(Status.OPTIMAL, x, row_duals=y, method=method)
+def _offered(context: SolveContext, x: Vector, y: Vector, method: str) -> Iterator[Candidate]:
+    yield Candidate(Status.OPTIMAL, x, row_duals=y, method=method)
+    if cleaned := clean_pair(context.qp, x, y, context.tol):
+        yield Candidate(Status.OPTIMAL, cleaned[0], row_duals=cleaned[1], method=method)

@@ -12,7 +12,8 @@ from blockpivot.models.sparse_rows import csr_of
 from blockpivot.solvers.linalg.gram import SPARSE_PRODUCT_COST
 from blockpivot.solvers.linalg.ordering import elimination_tree
 from blockpivot.solvers.linalg.saddle import saddle_matrix
-from blockpivot.solvers.reductions.presolve.sparsity import curved_columns, only_diagonal
+from blockpivot.solvers.reductions.dual import MOST_UNCURVED
+from blockpivot.solvers.reductions.presolve.passes import curved_columns, only_diagonal
 
 # With rows, the interior point method factors about this often. In each step it also passes
 # several times over every entry and every vector, and it has a fixed cost of some milliseconds.
@@ -24,9 +25,10 @@ _SETUP = 5e7
 _FACTORIZATIONS = 2
 _PER_HESSIAN_ENTRY = 400
 _PER_UNNESTED_ENTRY = 4000  # some tens of sparse products resolve a chain
+# A chain's factor is narrow, and seldom makes the steps this many times as costly.
+_CHAIN_MARGIN = 5
 # With this many variables for each row, a separable problem is far smaller in its duals.
 _WIDE = 3
-_FEW_UNCURVED = 10
 
 
 def substitution_pays(problem: QP, rows: Indices, defined: Indices, lengths: Vector) -> bool:
@@ -40,7 +42,7 @@ def substitution_pays(problem: QP, rows: Indices, defined: Indices, lengths: Vec
     if is_nested and not (vees or np.isfinite(p.lb).any() or np.isfinite(p.ub).any()):
         return False  # there is no active set to find, so one solve with the rows beats any fill
 
-    is_curved = curved_columns(p) if diagonal is None else diagonal != 0
+    is_curved = curved_columns(p.P)
     reach = is_curved.astype(float)
     reach[defined] *= np.minimum(lengths, kept)
     with_rows = _SETUP + _STEPS * (
@@ -49,9 +51,11 @@ def substitution_pays(problem: QP, rows: Indices, defined: Indices, lengths: Vec
     without = _cost_without_rows(p, reach, kept, vees)
     if is_nested:
         without += _PER_UNNESTED_ENTRY * lengths.sum()
+        if without > _CHAIN_MARGIN * with_rows:
+            return False
     elif diagonal is not None and without > _SETUP:
         uncurved = kept - np.count_nonzero(is_curved & ~is_defined)
-        if kept >= _WIDE * len(rows) and uncurved <= _FEW_UNCURVED:
+        if kept >= _WIDE * len(rows) and uncurved <= MOST_UNCURVED:
             return False
         if not (vees or p.q[~is_curved].any()):
             return True  # least squares, which forms no Hessian that it cannot afford

@@ -12,10 +12,9 @@ import numpy as np
 
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.problems import QP
-from blockpivot.solvers.reductions.presolve.absolute_values import vees_of
 from blockpivot.solvers.reductions.presolve.costs import substitution_pays
 from blockpivot.solvers.reductions.presolve.objective import reduced_problem
-from blockpivot.solvers.reductions.presolve.passes import peel_definitions
+from blockpivot.solvers.reductions.presolve.passes import Splitting, peel_definitions
 from blockpivot.solvers.reductions.presolve.reduction import Start, TooCostly
 from blockpivot.solvers.reductions.presolve.substitution import Substitution
 
@@ -27,11 +26,12 @@ def substitute_definitions(problem: QP, only_if_cheaper: bool = True) -> "Defini
     """
     is_equality = problem.row_lb == problem.row_ub
     equalities = np.count_nonzero(is_equality)
-    others = len(is_equality) - equalities
     if not 0 < equalities < len(problem.q) or (np.diff(problem.A.indptr)[~is_equality] != 2).any():
         return None
     rows, defined, lengths = peel_definitions(problem)
-    if len(rows) < equalities or (others and 2 * vees_of(problem).is_split.sum() < others):
+    if len(rows) < equalities or (
+        equalities < len(is_equality) and equalities < Splitting(problem).rows_left
+    ):
         return None
     if not only_if_cheaper or substitution_pays(problem, rows, defined, lengths):
         with suppress(TooCostly):

@@ -7,17 +7,16 @@ from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import QP, LeastSquares
 from blockpivot.models.sparse_rows import magnitudes, zero_matrix
 from blockpivot.solvers.linalg.backends import in_best_storage
-from blockpivot.solvers.linalg.gram import gram_matrix
-from blockpivot.solvers.reductions.presolve.passes import rows_times
+from blockpivot.solvers.reductions.presolve.passes import curved_columns
 from blockpivot.solvers.reductions.presolve.reduction import TooCostly
 from blockpivot.solvers.reductions.presolve.sparsity import (
     best_in_each_group,
     clean_product,
-    curved_columns,
+    gram_of,
     require_room,
     room_for,
     scale_rows,
-    selection,
+    submatrix,
 )
 from blockpivot.solvers.reductions.presolve.substitution import Substitution
 
@@ -36,7 +35,7 @@ def reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> Q
 def _reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> QP | LeastSquares:
     P, q, origin, kept = problem.P, problem.q, substitution.origin, substitution.kept
     lb, ub = problem.lb[kept], problem.ub[kept]
-    curved = curved_columns(problem)
+    curved = curved_columns(P)
     order, T = substitution.rows_of_map(curved)
     weights = P.diagonal()[order]
     entries = P.count_nonzero() if sp.issparse(P) else np.count_nonzero(P)
@@ -53,8 +52,9 @@ def _reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> 
         slope = substitution.reduce_gradient(linear, abs(linear)) / unit
         if not len(rows) and _complete_squares(C, d, slope, lb < ub):
             return LeastSquares(in_best_storage(C), d, lb=lb, ub=ub)
-        require_room(C.T, C, room_for(problem))
-        hessian = unit * gram_matrix(C)
+        if len(kept) ** 2 > room_for(problem):
+            require_room(C.T, C, room_for(problem))
+        hessian = unit * gram_of(C)
     else:
         T = in_best_storage(T)
         curvature, room = in_best_storage(P[order][:, order]), room_for(problem)
@@ -63,7 +63,7 @@ def _reduced_problem(problem: QP, substitution: Substitution, rows: Indices) -> 
     gradient = substitution.reduce_gradient(P @ origin + q, magnitudes(P) @ abs(origin) + abs(q))
     if not len(rows):
         return QP(hessian, gradient, lb=lb, ub=ub)
-    A = rows_times(problem.A, rows, selection(kept, len(q)))
+    A = submatrix(problem.A, rows, kept)
     row_lb, row_ub = problem.row_lb[rows], problem.row_ub[rows]
     return QP(hessian, gradient, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
 

@@ -1,6 +1,7 @@
 """Presolve's passes over the entries of a matrix. The reductions themselves are in Python.
 
-Every A here is a sorted csr_array with 32-bit indices and no stored zeros.
+Every A here is a sorted csr_array with 32-bit indices and no stored zeros, and every array
+is contiguous.
 """
 
 import numpy as np
@@ -13,8 +14,8 @@ from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport qsort
 from libc.string cimport memcpy
 
-from blockpivot.models.kernels.memory cimport Arena, doubles_of, ints_of
-from blockpivot.models.kernels.system cimport Rows, read_rows
+from blockpivot.models.kernels.memory cimport Arena, doubles_of, ints_of, new_vector
+from blockpivot.models.kernels.system cimport Rows, add_row, clip, read_rows, row_product
 
 from blockpivot.models import inputs, tolerances
 from blockpivot.models.sparse_rows import csr_of
@@ -28,6 +29,17 @@ cdef double INFINITE_BOUND = inputs.INFINITE_BOUND
 cdef double PROPORTIONAL = 3 * DBL_EPSILON
 
 
+cdef struct Limits:
+    const double* lower
+    const double* upper
+    const double* row_lower
+    const double* row_upper
+
+
+cdef object new_indices(cnp.npy_intp length):
+    return cnp.PyArray_SimpleNew(1, &length, cnp.NPY_INT32)
+
+
 cdef inline signed char* flags_of(array) noexcept:
     return <signed char*> cnp.PyArray_DATA(<cnp.ndarray> array)
 
@@ -36,15 +48,32 @@ cdef inline bint is_multiple(double entry, double ratio, double other) noexcept 
     return fabs(entry - ratio * other) <= PROPORTIONAL * fabs(entry)
 
 
-cdef bint is_curved(const Rows* P, Py_ssize_t j) noexcept nogil:
+cdef int count_entries(const Rows* P, Py_ssize_t j, int most) noexcept nogil:
     cdef Py_ssize_t p, first = P.starts[j] if P.starts else j * P.width
+    cdef int count = 0
     for p in range(first, P.starts[j + 1] if P.starts else first + P.width):
-        if P.values[p] != 0:
-            return True
-    return False
+        count += P.values[p] != 0
+        if count == most:
+            break
+    return count
+
+
+cdef inline bint is_curved(const Rows* P, int j) noexcept nogil:
+    return count_entries(P, j, 1)
+
+
+cdef Limits limits_of(problem):
+    return Limits(
+        doubles_of(problem.lb), doubles_of(problem.ub),
+        doubles_of(problem.row_lb), doubles_of(problem.row_ub),
+    )
+
+
+cdef inline bint is_free(const Limits* limits, int j) noexcept nogil:
+    return limits.lower[j] == -INFINITY and limits.upper[j] == INFINITY
 
 
 include "products.pxi"
 include "tidying.pxi"
-include "vees.pxi"
+include "splitting.pxi"
 include "peeling.pxi"

@@ -15,10 +15,7 @@ def peel_definitions(problem):
     cdef Rows A, P
     read_rows(problem.A, &A)
     read_rows(problem.P, &P)
-    cdef const double* lower = doubles_of(problem.lb)
-    cdef const double* upper = doubles_of(problem.ub)
-    cdef const double* row_lower = doubles_of(problem.row_lb)
-    cdef const double* row_upper = doubles_of(problem.row_ub)
+    cdef Limits limits = limits_of(problem)
     cdef Unknown* unknowns = <Unknown*> arena.take(A.width, sizeof(Unknown))
     cdef int* pivots = arena.ints(A.count)  # a place plus one
     cdef int* queue = arena.ints(A.width)
@@ -41,9 +38,9 @@ def peel_definitions(problem):
         for k in range(head, tail):
             j = queue[k]
             i, p = unknowns[j].row_key, unknowns[j].place_key
-            if unknowns[j].rows != 1 or row_lower[i] < row_upper[i]:
+            if unknowns[j].rows != 1 or not is_free(&limits, j):
                 continue
-            if lower[j] > -INFINITY or upper[j] < INFINITY:
+            if limits.row_lower[i] < limits.row_upper[i]:
                 continue
             best = pivots[i] - 1
             if best < 0:

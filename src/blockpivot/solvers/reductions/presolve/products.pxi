@@ -72,3 +72,87 @@ def rows_times(left, rows, right):
             end = product.add_row(wanted[i], end)
             ends[i] = end
     return csr_of(values[:end], columns[:end], starts, (count, product.right.width))
+
+
+def mapped_gradient(P, q, origin, T):
+    """Return T'(q + P origin), with zero wherever its terms cancel to rounding."""
+    cdef Rows hessian, mapping
+    read_rows(P, &hessian)
+    read_rows(T, &mapping)
+    sums, terms = np.zeros(mapping.width), np.zeros(mapping.width)
+    cdef double* total = doubles_of(sums)
+    cdef double* size = doubles_of(terms)
+    cdef const double* costs = doubles_of(q)
+    cdef const double* point = doubles_of(origin)
+    cdef double value, spread
+    cdef int j
+    for j in range(mapping.count):
+        if mapping.starts[j] < mapping.starts[j + 1]:
+            row_product(&hessian, j, point, &value, &spread)
+            add_row(&mapping, j, costs[j] + value, fabs(costs[j]) + spread, total, size)
+    for j in range(mapping.width):
+        if fabs(total[j]) < 2 * ROUNDING * size[j]:
+            total[j] = 0
+    return sums
+
+
+def dense_gram(C):
+    """Return C'C as an array, for a sorted csr_array."""
+    cdef Rows rows
+    read_rows(C, &rows)
+    gram = np.zeros((rows.width, rows.width))
+    cdef double* entries = doubles_of(gram)
+    cdef double* line
+    cdef Py_ssize_t i, p, k, n = rows.width
+    with nogil:
+        for i in range(rows.count):
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                line = entries + rows.columns[p] * n
+                for k in range(rows.starts[i], p + 1):
+                    line[rows.columns[k]] += rows.values[p] * rows.values[k]
+        for i in range(n):
+            for k in range(i):
+                entries[k * n + i] = entries[i * n + k]
+    return gram
+
+
+def only_diagonal(P):
+    """Return the diagonal of a matrix that has no other entries, and otherwise None."""
+    cdef Rows rows
+    read_rows(P, &rows)
+    diagonal = np.zeros(rows.count)
+    cdef Py_ssize_t i, p, first
+    for i in range(rows.count):
+        first = rows.starts[i] if rows.starts else i * rows.width
+        for p in range(first, rows.starts[i + 1] if rows.starts else first + rows.width):
+            if i == (rows.columns[p] if rows.starts else p - first):
+                doubles_of(diagonal)[i] += rows.values[p]
+            elif rows.values[p] != 0:
+                return None
+    return diagonal
+
+
+def curved_columns(P):
+    """Tell which variables the quadratic term involves."""
+    cdef Rows rows
+    read_rows(P, &rows)
+    curved = np.empty(rows.count, bool)
+    cdef int j
+    for j in range(rows.count):
+        flags_of(curved)[j] = is_curved(&rows, j)
+    return curved
+
+
+def one_per_row(columns, values, int width):
+    """Return a matrix with an entry in each row, but none where the column is -1 or the value 0."""
+    columns, values = np.array(columns, np.int32), np.array(values, float)
+    cdef int i, count = 0, height = len(columns)
+    starts = new_indices(height + 1)
+    cdef int* column = ints_of(columns)
+    cdef double* value = doubles_of(values)
+    for i in range(height):
+        ints_of(starts)[i] = count
+        column[count], value[count] = column[i], value[i]
+        count += column[i] >= 0 and value[i] != 0
+    ints_of(starts)[height] = count
+    return csr_of(values[:count], columns[:count], starts, (height, width))

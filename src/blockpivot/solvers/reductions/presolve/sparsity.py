@@ -5,11 +5,18 @@ from operator import matmul
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.inputs import Indices, Matrix, Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import csr_of, magnitudes, row_of_each_entry
+from blockpivot.models.sparse_rows import csr_of
 from blockpivot.models.tolerances import ROUNDING
-from blockpivot.solvers.linalg.gram import sparse_product
+from blockpivot.solvers.linalg.backends import in_best_storage
+from blockpivot.solvers.linalg.gram import gram_matrix, sparse_product
+from blockpivot.solvers.reductions.presolve.passes import (
+    dense_gram,
+    one_per_row,
+    only_diagonal,
+    rows_times,
+)
 from blockpivot.solvers.reductions.presolve.reduction import TooCostly
 
 # A few gigabytes. Stopping with a reason is kinder than being killed for lack of memory.
@@ -18,40 +25,42 @@ _MOST_ENTRIES = 2e8
 # unless the result is small anyway.
 _MOST_FILL = 20
 _SMALL_ANYWAY = 2e6
+_LOOP_WORK = 1e8  # multiplications: about a tenth of a second, in which no clock is looked at
 # An entry of a product is a long sum, so it may be off by somewhat more than a residual.
 _CANCELLED = 2 * ROUNDING
 
 
-def starts_of(lengths: np.ndarray) -> Indices:
-    """Return where each of some runs starts, and where the last one ends."""
-    starts: Indices = np.zeros(len(lengths) + 1, np.int32)
-    lengths.cumsum(out=starts[1:])
-    return starts
-
-
-def only_diagonal(P: Matrix) -> Vector | None:
-    """Return the diagonal of a matrix that has no other entries, and otherwise None."""
-    if isinstance(P, np.ndarray):
-        diagonal = P.diagonal()
-        is_all = not P[0, 1:].any() and np.count_nonzero(P) == np.count_nonzero(diagonal)
-        return diagonal.copy() if is_all else None
-    if P.nnz > P.shape[0] or (P.indices != row_of_each_entry(P)).any():
-        return None
-    return np.bincount(P.indices, P.data, P.shape[0]).astype(float, copy=False)
+def convex_diagonal(P: Matrix) -> Vector | None:
+    """Return the diagonal of a Hessian that is separable and convex, and otherwise None."""
+    diagonal = only_diagonal(P)
+    return None if diagonal is None or diagonal.min(initial=0) < 0 else diagonal
 
 
 def diagonal_matrix(diagonal: Vector) -> Matrix:
-    stored = diagonal != 0
-    places: Indices = np.flatnonzero(stored).astype(np.int32)
-    return csr_of(diagonal[places], places, starts_of(stored), (len(diagonal),) * 2)
+    return one_per_row(np.arange(len(diagonal)), diagonal, len(diagonal))
 
 
-def selection(columns: Indices, width: int) -> Matrix:
-    """Return the matrix whose product with another, from the right, picks these columns."""
-    places: Indices = np.full(width, -1, np.int32)
-    places[columns] = np.arange(len(columns))
-    stored = places >= 0
-    return csr_of(np.ones(len(columns)), places[stored], starts_of(stored), (width, len(columns)))
+def places_of(chosen: Indices, size: int) -> Indices:
+    """Return the place of each index among the chosen ones, or -1."""
+    places = np.full(size, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
+def submatrix(matrix: Matrix, rows: Indices, columns: Indices) -> Matrix:
+    width = matrix.shape[1]
+    selection = one_per_row(places_of(columns, width), np.ones(width), len(columns))
+    return rows_times(matrix, rows, selection)
+
+
+def gram_of(C: Matrix) -> Matrix:
+    """Return C'C. Where that is full and C is not, plain loops beat both BLAS and SciPy."""
+    C = in_best_storage(C)
+    if not isinstance(C, np.ndarray):
+        lengths = np.diff(C.indptr).astype(float)
+        if C.shape[1] ** 2 <= lengths @ lengths <= _LOOP_WORK:
+            return in_best_storage(dense_gram(C))
+    return gram_matrix(C)
 
 
 def best_in_each_group(groups: Indices, *scores: np.ndarray) -> Indices:
@@ -68,11 +77,6 @@ def scale_rows(matrix: Matrix, factors: Vector) -> Matrix:
         return matrix
     values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
     return csr_of(values, matrix.indices, matrix.indptr, matrix.shape)
-
-
-def curved_columns(problem: QP) -> Mask:
-    """Tell which variables the quadratic term involves."""
-    return magnitudes(problem.P) @ np.ones(len(problem.q)) != 0
 
 
 def room_for(problem: QP) -> float:

@@ -10,12 +10,11 @@ from blockpivot.models.problems import QP
 from blockpivot.models.sparse_rows import csr_of, magnitudes, rows_of, sum_of_rows
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.solvers.core.stopping import check_deadline
-from blockpivot.solvers.reductions.presolve.passes import rows_times
 from blockpivot.solvers.reductions.presolve.sparsity import (
     clean_product,
     room_for,
     scale_rows,
-    selection,
+    submatrix,
     without_round_off,
 )
 
@@ -35,8 +34,8 @@ class Substitution:
         self.origin = np.zeros(self._size)
 
         # Each row is rewritten as x[defined] = constants + direct @ z + nested @ x[defined].
-        square = rows_times(problem.A, rows, selection(defined, self._size))
-        direct = rows_times(problem.A, rows, selection(self.kept, self._size))
+        square = submatrix(problem.A, rows, defined)
+        direct = submatrix(problem.A, rows, self.kept)
         self._pivots = square.diagonal()
         self._constants = problem.row_lb[rows] / self._pivots
         self._direct = scale_rows(direct, -1 / self._pivots)

@@ -13,12 +13,12 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import csr_of, sum_of_rows
+from blockpivot.models.sparse_rows import sum_of_rows
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.models.verification.rows import bound_multipliers
-from blockpivot.solvers.reductions.presolve.passes import Tidying, rows_times
+from blockpivot.solvers.reductions.presolve.passes import Tidying, one_per_row, rows_times
 from blockpivot.solvers.reductions.presolve.reduction import Conflict, Start
-from blockpivot.solvers.reductions.presolve.sparsity import starts_of
+from blockpivot.solvers.reductions.presolve.sparsity import places_of
 from blockpivot.solvers.reductions.presolve.variable_map import is_finite, mapped_objective
 
 
@@ -49,10 +49,9 @@ class Tidied:
         self._copies, self._kept = np.flatnonzero(~is_own), np.flatnonzero(is_kept)
         self._rows = rows = np.flatnonzero(tidying.open_rows)
 
-        moves = is_kept[sources]
-        places = starts_of(is_kept)[sources[moves]]
-        self._map = csr_of(tidying.slopes[moves], places, starts_of(moves), (n, len(self._kept)))
-        self._origin = np.where(moves, 0.0, lb[sources]) * tidying.slopes + tidying.offsets
+        places = places_of(self._kept, n)[sources]
+        self._map = one_per_row(places, tidying.slopes, len(self._kept))
+        self._origin = np.where(places < 0, lb[sources], 0.0) * tidying.slopes + tidying.offsets
         P, q = original.P, original.q
         if len(self._kept) < n:
             P, q = mapped_objective(original, self._map, self._origin)

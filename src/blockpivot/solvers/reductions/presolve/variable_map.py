@@ -3,6 +3,7 @@
 import numpy as np
 
 from blockpivot.models.inputs import Matrix, Vector
+from blockpivot.models.kernels.scans import is_clean
 from blockpivot.models.problems import QP
 from blockpivot.models.sparse_rows import (
     magnitudes,
@@ -11,23 +12,23 @@ from blockpivot.models.sparse_rows import (
     sum_of_rows,
     transpose_of,
 )
-from blockpivot.solvers.reductions.presolve.passes import rows_times
+from blockpivot.solvers.reductions.presolve.passes import (
+    curved_columns,
+    mapped_gradient,
+    rows_times,
+)
 from blockpivot.solvers.reductions.presolve.sparsity import (
+    convex_diagonal,
     diagonal_matrix,
-    only_diagonal,
     without_round_off,
 )
 
 
 def mapped_objective(problem: QP, T: Matrix, origin: Vector) -> tuple[Matrix, Vector]:
     """Return the Hessian and the linear term, for a T with at most one entry in a row."""
-    P, gradient, terms = problem.P, problem.q, abs(problem.q)
-    if origin.any():
-        gradient, terms = gradient + P @ origin, terms + magnitudes(P) @ abs(origin)
-    q = without_round_off(sum_of_rows(gradient, T), sum_of_rows(terms, magnitudes(T)))
-    diagonal = only_diagonal(P)
-    if diagonal is None or (diagonal < 0).any():
-        return mapped_hessian(P, T), q
+    q, diagonal = mapped_gradient(problem.P, problem.q, origin, T), convex_diagonal(problem.P)
+    if diagonal is None:
+        return mapped_hessian(problem.P, T), q
     return diagonal_matrix(sum_of_rows(diagonal, squares(T))), q
 
 
@@ -37,15 +38,15 @@ def mapped_hessian(P: Matrix, T: Matrix) -> Matrix:
     if not isinstance(P, np.ndarray):
         half = rows_times(P, np.arange(T.shape[0]), T)
         return rows_times(transposed, np.arange(T.shape[1]), half)
-    hessian = transposed @ (transposed @ P).T
-    curved = T.indices[np.asarray(P.any(axis=1))[row_of_each_entry(T)]]
+    hessian = np.ascontiguousarray(transposed @ (transposed @ P).T)
+    curved = T.indices[curved_columns(P)[row_of_each_entry(T)]]
     if np.bincount(curved).max(initial=0) <= 1:  # no entry is a sum
         return hessian
     sizes = magnitudes(transposed)
-    return without_round_off(hessian, sizes @ (sizes @ abs(P)).T)
+    return np.ascontiguousarray(without_round_off(hessian, sizes @ (sizes @ abs(P)).T))
 
 
 def is_finite(problem: QP) -> bool:
     """Tell whether no cost or entry overflowed in a reduction."""
     parts = (each if isinstance(each, np.ndarray) else each.data for each in (problem.P, problem.A))
-    return bool(np.isfinite(problem.q.sum() + sum(part.sum() for part in parts)))
+    return all(is_clean(part, part.ndim) for part in (problem.q, *parts))
