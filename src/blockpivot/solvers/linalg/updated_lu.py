@@ -8,16 +8,16 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dgetrf, dgetrs
 
 from blockpivot.models.inputs import Matrix, Vector
-from blockpivot.solvers.linalg.sparse_lu import super_lu
+from blockpivot.solvers.linalg.sparse_lu import sparse_solver
 
 # Each update adds a dense column to every solve, and some error, so the caller then factors anew.
 _MOST_UPDATES = 48
 
 
 def lu_solver(matrix: Matrix) -> Callable[[Vector], Vector]:
-    """Factor by LAPACK or SuperLU; raise LinAlgError at a zero pivot."""
+    """Factor a dense or a sparse matrix; raise LinAlgError at a zero pivot."""
     if sp.issparse(matrix):
-        return super_lu(matrix).solve
+        return sparse_solver(matrix)
     factors, swaps, zero_pivot = dgetrf(matrix)
     if zero_pivot:
         raise np.linalg.LinAlgError("singular matrix")

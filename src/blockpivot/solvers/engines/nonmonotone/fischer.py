@@ -35,12 +35,12 @@ def damped_step(
     if sp.issparse(M):
         J = sp.diags_array(by_w) @ M + sp.diags_array(by_x)
         diagonal = damping * sp.eye_array(n)
-        augmented = sp.block_array([[diagonal, J], [J.T, -diagonal]], format="csc")
+        augmented = sp.block_array([[J, diagonal], [-diagonal, J.T]], format="csc")
     else:
         J = by_w[:, None] * M + np.diag(by_x)
-        augmented = np.diag(np.repeat([damping, -damping], n))
-        augmented[:n, n:], augmented[n:, :n] = J, J.T
-    step = lu_solver(augmented)(np.append(-residual, np.zeros(n)))[n:]
+        augmented = damping * (np.eye(2 * n, k=n) - np.eye(2 * n, k=-n))
+        augmented[:n, :n], augmented[n:, n:] = J, J.T
+    step = lu_solver(augmented)(np.append(-residual, np.zeros(n)))[:n]
     return step, float(residual @ (J @ step))
 
 
