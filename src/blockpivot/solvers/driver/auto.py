@@ -20,6 +20,7 @@ from blockpivot.solvers.engines.least_squares.method import LeastSquaresPivots
 from blockpivot.solvers.engines.lp.certificates import certificate_candidates
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
 from blockpivot.solvers.engines.nonmonotone.newton import newton_candidates
+from blockpivot.solvers.engines.nonmonotone.turns import lemke_and_newton
 from blockpivot.solvers.engines.qp.dual_methods import dual_candidates
 from blockpivot.solvers.engines.qp.few_rows import few_row_candidates, has_few_rows
 from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
@@ -105,7 +106,7 @@ def _bounded_candidates(
         if is_large and is_own and context.convexity.holds():
             yield from InteriorPoint(problem, tol, symmetric).candidates(budget)
         elif is_large and isinstance(problem, LCP):
-            yield from newton_candidates(problem, start, tol, budget)
+            yield from lemke_and_newton(problem, start, tol, budget)
 
     factors = context.factors if is_own else None
     yield from pivot_candidates(problem, start, tol, budget, on_stall, factors)

@@ -11,7 +11,6 @@ ends at a solution when t leaves, or on a ray when nothing blocks.
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.solvers.core.budget import Budget
@@ -31,15 +30,24 @@ _PERTURBATIONS = 2
 class ComplementaryPath:
     """Follows the path, on scaled data, from a large t down to zero.
 
-    Variables are numbered x first, then w, then t. The basis starts with x for the variables in
-    `free` and with w for the others, which sit on the bound given in x. The covering column r is
-    chosen so that a growing t moves each basic variable by `cover` toward its feasible side.
+    Variables are numbered x first, then w, then t. The basis starts with x for the variables
+    that are inside their bounds, and with w for the others. The covering column r is chosen so that
+    a growing t moves each basic variable by `cover` toward its feasible side. One whose cover is
+    zero must be feasible already.
     """
 
     def __init__(
-        self, M: Matrix, q: Vector, lb: Vector, ub: Vector, x: Vector, free: NDArray[np.bool_]
+        self,
+        M: Matrix,
+        q: Vector,
+        lb: Vector,
+        ub: Vector,
+        x: Vector,
+        cover: Vector,
+        rng: np.random.Generator,
     ) -> None:
         n = self._n = len(q)
+        free = (lb < x) & (x < ub)
         self._q = q
         if sp.issparse(M):
             self._columns = sp.hstack([M, -sp.eye_array(n)], format="csc")
@@ -55,19 +63,24 @@ class ComplementaryPath:
         self._perturbations = np.zeros((n, _PERTURBATIONS))
         self._refactor()
         self.ray = np.zeros(n)
+        self._visited: set[int] = set()
+        # The variable that enters next, and its direction.
+        self._next = (2 * n, -1.0) if self._start(cover, rng) else None
 
     @property
     def x(self) -> Vector:
         return self._values[: self._n].copy()
 
-    def follow(self, cover: Vector, rng: np.random.Generator, budget: Budget) -> Ending:
-        """Pivot until t is zero, or the path ends on a ray or comes back on itself."""
+    def follow(self, budget: Budget) -> Ending:
+        """Pivot until t is zero, or the path ends on a ray or comes back on itself.
+
+        A path that the budget has stopped goes on from there when it is followed again.
+        """
         t = 2 * self._n
-        if not self._start(cover, rng):
+        if self._next is None:
             return Ending.SOLVED
-        entering, direction = t, -1.0
-        visited = set()
         while not budget.spend():
+            entering, direction = self._next
             # 1. Find what blocks the entering variable.
             image = self._lu.solve(self._column(entering))
             rates = -direction * image
@@ -97,26 +110,26 @@ class ComplementaryPath:
                 return Ending.SOLVED
             if self._lu.is_full:
                 self._refactor()
-            entering, direction = self._complement(leaving, rising)
+            self._next = self._complement(leaving, rising)
 
             # Ties cannot cause a cycle, but rounding can, and so can a start that is not a ray.
             on_upper = self._values[: self._n] == self._upper[: self._n]
-            state = hash((entering, np.sort(self._basis).tobytes(), on_upper.tobytes()))
-            if state in visited:
+            state = hash((self._next[0], np.sort(self._basis).tobytes(), on_upper.tobytes()))
+            if state in self._visited:
                 return Ending.STALLED
-            visited.add(state)
+            self._visited.add(state)
         return Ending.STOPPED
 
     def _start(self, cover: Vector, rng: np.random.Generator) -> bool:
         """Choose r and a t at which the basis is strictly feasible; False if t = 0 will do."""
         values = self._values[self._basis]
         lower, upper = self._lower[self._basis], self._upper[self._basis]
-        violation = np.maximum(np.maximum(lower - values, values - upper), 0)
+        violation = np.maximum(np.maximum(lower - values, values - upper), 0) * (cover > 0)
         if not violation.any():
             return False
         # A variable with one bound moves away from it, and one with two heads for their middle.
         inward = np.isfinite(lower) * 1.0 - np.isfinite(upper)
-        height = 2 * (violation / cover).max()
+        height = 2 * (violation[cover > 0] / cover[cover > 0]).max()
         rates = inward * cover
         boxed = np.isfinite(lower) & np.isfinite(upper)
         rates[boxed] = ((lower[boxed] + upper[boxed]) / 2 - values[boxed]) / height
@@ -209,9 +222,16 @@ class ComplementaryPath:
 
     def _refactor(self) -> None:
         """Factor afresh, and recompute the basic values with a step of refinement."""
+        self._put_in_order()
         self._lu = UpdatedLU(self._basis_matrix())
         self._values[self._basis] = 0
         for _ in range(2):
             residual = self._columns @ self._values[:-1] + self._values[-1] * self._cover + self._q
             self._values[self._basis] -= self._lu.solve(residual)
         self._shifts = self._lu.solve(self._perturbations)
+
+    def _put_in_order(self) -> None:
+        """Give x_i or w_i the position i, and t the one left, which restores the diagonal of M."""
+        pairs = self._basis[self._basis < 2 * self._n]
+        self._basis[:] = 2 * self._n
+        self._basis[pairs % self._n] = pairs

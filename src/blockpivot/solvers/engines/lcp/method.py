@@ -21,7 +21,7 @@ from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.engines.lcp.block import PATIENCE, block_pivots, pivots_nearby
 from blockpivot.solvers.engines.lcp.descent import descend
 from blockpivot.solvers.engines.lcp.iterate import Ending, Iterate
-from blockpivot.solvers.engines.lcp.lemke import lemke
+from blockpivot.solvers.engines.lcp.lemke import lemke_turns
 from blockpivot.solvers.engines.lcp.sweeps import sweep
 from blockpivot.solvers.linalg.backends import free_block, in_best_storage
 from blockpivot.solvers.linalg.factors import Factors
@@ -30,6 +30,9 @@ from blockpivot.solvers.linalg.factors import Factors
 # its fixed cost, which is that of passing over this many matrix entries.
 _LEAST_TURN = 60
 _TURN_ENTRIES = 1_000_000
+# Where nothing says that block pivots will end, they get so many idle steps before another method.
+_SHORT_PATIENCE = 1
+_SAMPLED_ROWS = 8  # a matrix with few negative minors may as well get the full patience
 # Lemke's first turn, in pivots for each pivot of patience that block pivoting had.
 _LEMKE_TURN = 50
 # Patience grows by this factor from turn to turn, so that the last turn outweighs all before it.
@@ -80,8 +83,9 @@ def pivot_candidates(
 
     # 3. Block pivots, and behind them the descent rule. If another method waits, they get one turn.
     it.block = factors.block = factors.block or free_block(system, symmetric, factors.ordering)
+    is_doubtful = bool(on_stall) and not symmetric and _has_negative_minor(matrix)
     with iteration_cap(budget, _turn_length(matrix)) if on_stall else nullcontext():
-        ending = block_pivots(it, PATIENCE)
+        ending = block_pivots(it, _SHORT_PATIENCE if is_doubtful else PATIENCE)
         if ending == _SOLVED:
             yield Candidate(_OPTIMAL, it.point, block=it.block)
             it.restart()
@@ -111,6 +115,8 @@ def pivot_candidates(
         ending = block_pivots(it, PATIENCE)
         if ending == _SOLVED:
             yield Candidate(_OPTIMAL, it.point)
+    if is_doubtful:  # its best pivot says little, and Lemke's guarantees hold from a ray
+        it.restart()
     yield from _take_turns(problem, it, ending, tol, budget)
 
 
@@ -119,6 +125,14 @@ def _turn_length(matrix: Matrix) -> int:
     if isinstance(matrix, np.ndarray):  # most dense pivots are cheap updates
         return _LEAST_TURN + 2 * len(matrix)
     return _LEAST_TURN + _TURN_ENTRIES // (matrix.nnz + 1)
+
+
+def _has_negative_minor(matrix: Matrix) -> bool:
+    """Tell whether a few rows of a dense matrix show that it is neither monotone nor a P-matrix."""
+    if not isinstance(matrix, np.ndarray):  # its pivots are cheap beside any other method's
+        return False
+    diagonal, few = matrix.diagonal(), slice(_SAMPLED_ROWS)
+    return bool((matrix[few] * matrix[:, few].T > diagonal[few, None] * diagonal).any())
 
 
 def solved_by_sweeps(it: Iterate, system: BoxSystem, symmetric: bool, budget: Budget) -> bool:
@@ -156,10 +170,9 @@ def descent_candidates(
 def lemke_candidate(
     problem: LCP, budget: Budget, tol: float, start: Vector | None = None
 ) -> Candidate:
-    """Run Lemke's method, and credit it with the answer."""
-    candidate = lemke(problem, budget, tol, start)
-    candidate.method = "lemke"
-    return candidate
+    """Run Lemke's method until it ends, or the budget refuses a pivot."""
+    with np.errstate(all="ignore"):
+        return next(lemke_turns(problem, budget, tol, start))
 
 
 def _take_turns(
