@@ -11,7 +11,9 @@ from blockpivot.solvers.nonlinear.filter.method import (
 )
 from blockpivot.solvers.nonlinear.filter.projection import GradientRule
 from blockpivot.solvers.nonlinear.interior.method import interior_point
+from blockpivot.solvers.nonlinear.mcp.auto import auto_mcp
 from blockpivot.solvers.nonlinear.mcp.context import MCPMethod
+from blockpivot.solvers.nonlinear.mcp.interior import interior_point as interior_mcp
 from blockpivot.solvers.nonlinear.mcp.josephy import josephy_newton
 from blockpivot.solvers.nonlinear.nlp.context import NLPMethod
 from blockpivot.solvers.nonlinear.quasi_newton.method import DENSE, LIMITED, by_name
@@ -55,6 +57,7 @@ NLP_METHODS = {
 }
 
 MCP_METHODS = {
-    "auto": MCPSpec(josephy_newton),
+    "auto": MCPSpec(auto_mcp),
+    "interior_point": MCPSpec(interior_mcp),
     "josephy_newton": MCPSpec(josephy_newton),
 }

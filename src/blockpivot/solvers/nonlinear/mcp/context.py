@@ -64,6 +64,8 @@ class MCPCandidate:
     point: MCPPoint
     stage: str
     """What the method is doing, for the log."""
+    is_moving: bool = False
+    """Set by a damped method until its steps vanish. Damping would hide a drift to infinity."""
     set_aside: bool = False
     """The verifier's reply: this start led to a doubtful root, so go on from another."""
 

@@ -13,7 +13,7 @@ Departures, which make it converge from afar:
 3. Failing that, the method starts again from seeded points.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -37,6 +37,7 @@ from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.nonmonotone.fischer import DAMPING, damped_step, fischer_residual
 from blockpivot.solvers.engines.nonmonotone.search import Direction, NonmonotoneNewton
 from blockpivot.solvers.nonlinear.mcp.context import MCPCandidate, MCPContext, MCPPoint
+from blockpivot.solvers.nonlinear.mcp.equations import row_scales_at
 from blockpivot.solvers.nonlinear.restarts import other_starts
 from blockpivot.solvers.reductions.scaling import scaled
 
@@ -55,8 +56,6 @@ _MOST_GROWING_STEPS, _GROWTH, _FAR = 8, 1.2, 1e3
 # A true root may be that far too, so one start in so many may run as far as it likes.
 _STARTS_PER_FREE_RUN = 6
 
-# A row is scaled by its change over a long step. If it is nearly flat, by this share of its value.
-_FLAT_ROW = 0.01
 _ROUNDING_MERIT = 1e-15  # the scaled residual is of order 1, so this is zero
 # The second LCP adds this share of the residual to the diagonal, in case J is singular. The shift
 # vanishes at a solution, so convergence stays fast.
@@ -68,17 +67,28 @@ _NEWTON_LENGTHS, _DAMPED_LENGTHS = 8, 20
 _LEAST_PIVOTS, _PIVOTS_PER_VARIABLE, _MOST_PIVOTS = 20, 10, 300
 # Beyond this order those may be too few even for a monotone LCP: on a grid, a pivot may move the
 # edge of the active set by one node. `auto` then gets enough to reach its other methods.
-_SMALL_ORDER, _AUTO_PIVOTS_PER_VARIABLE = 60, 3
+SMALL_ORDER, _AUTO_PIVOTS_PER_VARIABLE = 60, 3
 _LARGEST_VALUE = 1e100  # products of larger ones could overflow in the LCP
+_STANDSTILL = 1e-10  # in long steps: a move this short cannot make up for a blocked one
 _LONGEST_STEP = 1e6  # in long steps; the halvings could not bring a longer one within reach
 
 
 def josephy_newton(context: MCPContext) -> Iterator[MCPCandidate]:
-    context.method = "josephy_newton"
+    start = context.at(context.problem.domain.start)
+    yield from josephy_from(context, chain([start], other_points(context)))
+
+
+def other_points(context: MCPContext) -> Iterator[MCPPoint]:
     domain = context.problem.domain
-    starts = chain([domain.start], other_starts(domain, domain.start, _RESTARTS))
-    for number, x in enumerate(starts, 1):
-        start = context.at(x)
+    yield from map(context.at, other_starts(domain, domain.start, _RESTARTS))
+
+
+def josephy_from(
+    context: MCPContext, starts: Iterable[MCPPoint], first_number: int = 1
+) -> Iterator[MCPCandidate]:
+    """Run the method from each start in turn. `first_number` counts those of earlier calls."""
+    context.method = "josephy_newton"
+    for number, start in enumerate(starts, first_number):
         if not start.is_finite():
             continue
         for candidate in _from_start(context, start, number % _STARTS_PER_FREE_RUN == 0):
@@ -130,8 +140,7 @@ class _ProximalEquations:
         self._context, self._centre, self._weight = context, centre.x, weight
         p = context.problem
         self.units = p.domain.step_units(centre.x)
-        sizes = np.maximum(abs(centre.jacobian) @ self.units, _FLAT_ROW * abs(centre.w))
-        self._row_scales = 1 / np.where(sizes > 0, sizes, 1.0)
+        self._row_scales = row_scales_at(centre, self.units)
         self._lb, self._ub = p.lb / self.units, p.ub / self.units
 
     def merit(self, point: MCPPoint) -> float:
@@ -153,21 +162,27 @@ class _ProximalEquations:
             step = _lcp_step(self._context, linearised, self.units / self._row_scales)
             if step is not None:
                 target = np.select([step <= lb - x, step >= ub - x], [lb, ub], x + step)
-                yield Direction(self._line(point, target), -merit, _NEWTON_LENGTHS)
+                yield from self._towards(point, target, merit, _NEWTON_LENGTHS)
         for damping in (DAMPING * size + _LEAST_DAMPING, 1.0):
             with suppress(np.linalg.LinAlgError):
                 target = x + damped_step(M, residual, by_x, by_w, damping)[0]
-                yield Direction(self._line(point, target), -merit, _DAMPED_LENGTHS)
+                yield from self._towards(point, target, merit, _DAMPED_LENGTHS)
 
     def _w(self, point: MCPPoint) -> Vector:
         return self._row_scales * point.w + self._weight * (point.x - self._centre) / self.units
 
-    def _line(self, point: MCPPoint, target: Vector) -> partial[MCPPoint]:
-        """Return the way to a scaled target. The whole way ends exactly on any bound it reaches."""
+    def _towards(
+        self, point: MCPPoint, target: Vector, merit: float, lengths: int
+    ) -> Iterator[Direction[MCPPoint]]:
+        """Yield the way to a scaled target, which ends exactly on any bound that it reaches.
+
+        There is none if the domain's edge undoes all of it.
+        """
         p, outside = self._context.problem, [target <= self._lb, target >= self._ub]
-        return partial(
-            self._between, point.x, np.select(outside, [p.lb, p.ub], target * self.units)
-        )
+        end = np.select(outside, [p.lb, p.ub], target * self.units)
+        inside = p.domain.clip(end)
+        if (inside == end).all() or (abs(inside - point.x) > _STANDSTILL * self.units).any():
+            yield Direction(partial(self._between, point.x, end), -merit, lengths)
 
     def _between(self, x: Vector, end: Vector, share: float) -> MCPPoint:
         return self._context.at(end if share == 1 else x + share * (end - x))
@@ -180,7 +195,7 @@ def _lcp_step(context: MCPContext, problem: LCP, unscaling: Vector) -> Vector | 
     monotonicity that the Jacobian may have, on which `auto` relies.
     """
     n = len(problem.q)
-    if n > _SMALL_ORDER and context.tries_auto:
+    if n > SMALL_ORDER and context.tries_auto:
         M = scaled(problem.M, unscaling, np.ones(n))
         unscaled = LCP(M, unscaling * problem.q, lb=problem.lb, ub=problem.ub)
         turn = _MOST_PIVOTS + _AUTO_PIVOTS_PER_VARIABLE * n

@@ -79,6 +79,8 @@ class MCPVerifier:
             # A root may yet come, but not once the error has nowhere left to fall.
             candidate.set_aside = self._drift.has_stalled or error <= _POLISHED * self._tol
             error = 1.0  # the next step would be as long as the last
+        if candidate.is_moving:
+            error = max(error, _NEARLY_SOLVED, 2 * self._tol)
         if candidate.set_aside:
             self._drift = _Drift(self._problem.domain)
         # Errors that are rounding say nothing, and then the later point is the better one.
