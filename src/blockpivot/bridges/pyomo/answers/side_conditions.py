@@ -11,6 +11,11 @@ from blockpivot.models.affine_rows import POINT_ROUNDING, AffineRows, Ranges
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.solvers.reductions.square_system.conditions import SquareConditions
 
+BOUNDS_ARE_APART = (
+    "Bounds and inequality Constraints are not part of a pair: for a limit that can bind, write "
+    "complements(inequality(lower, x, upper), F)."
+)
+
 
 def side_conditions(model: ModelData, conditions: SquareConditions) -> tuple[Ranges, Indices]:
     """Return, as ranges with their owners, all that the square system leaves out.

@@ -8,7 +8,7 @@ from blockpivot.bridges.pyomo.answers.answer import ModelAnswer, with_pair_multi
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.read.box import Box, tightest_box
-from blockpivot.bridges.pyomo.read.conditions import square_conditions
+from blockpivot.bridges.pyomo.read.conditions import square_conditions, with_equal_bounds_fixed
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.read.products import typed_pairs
 from blockpivot.bridges.pyomo.routes.bilevel import solve_as_bilevel
@@ -46,6 +46,10 @@ def solve_by_class(
     """
     settings = request.settings
     optimises = bool(model.objective.varying.any())
+    is_square = model.pair_components and not (optimises or model.followers)
+    if is_square and (reduced := with_equal_bounds_fixed(model)):
+        answer = solve_by_class(reduced, request, cache, nlp_cache, largest_miss)
+        return replace(answer, model=model)
     box = tightest_box(model, settings.tol, largest_miss)
     if contradiction := _contradiction(model, box, Leeway(settings.tol, largest_miss)):
         return ModelAnswer(model, Status.INFEASIBLE, contradiction)

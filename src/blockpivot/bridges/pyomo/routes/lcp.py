@@ -11,7 +11,11 @@ from typing import Any
 import numpy as np
 
 from blockpivot.bridges.pyomo.answers.answer import STOPPED, ModelAnswer, with_pair_multipliers
-from blockpivot.bridges.pyomo.answers.side_conditions import missed_side_conditions, side_conditions
+from blockpivot.bridges.pyomo.answers.side_conditions import (
+    BOUNDS_ARE_APART,
+    missed_side_conditions,
+    side_conditions,
+)
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.read.box import Box
 from blockpivot.bridges.pyomo.read.data import ModelData
@@ -190,8 +194,7 @@ class _Attempts:
         advice = (
             f"Fixing a variable does not release its pair: deactivate {names(pinned)} for that."
             if pinned
-            else "Bounds and inequality Constraints are not part of a pair: for a limit that "
-            "can bind, write complements(inequality(lower, x, upper), F)."
+            else BOUNDS_ARE_APART
         )
         return f"{' and '.join(parts)}. {advice}"
 
