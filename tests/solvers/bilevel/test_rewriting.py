@@ -188,3 +188,24 @@ def test_a_followers_dual_in_arrays():
 def test_bad_duals_in_arrays(duals, words):
     with pytest.raises((TypeError, ValueError), match=words):
         Bilevel(LP([1, 1]), Follower(LP([0, 1], A=[[1, 1]], row_lb=0), [1], duals=duals))
+
+
+def disguised(seed):
+    """Return a convex program with pairs, and the same with random vanishing products added."""
+    rng, n = np.random.default_rng(seed), 9
+    x = np.append(rng.uniform(0, 2, 6) * [1, 0, 0, 1, 1, 0], rng.uniform(0, 2, 3))
+    A = rng.normal(size=(3, n)) * (rng.random((3, n)) < 0.4)
+    P, q, b = np.diag(rng.random(n) * (seed % 2)), rng.normal(size=n), A @ x
+    limits = {"A": A, "row_lb": b, "row_ub": b, "lb": [0] * 8 + [x[8]], "ub": [3] * 8 + [x[8]]}
+    W, products = rng.normal(size=(3, n)) * (rng.random((3, n)) < 0.3), np.zeros((n, n))
+    products[[0, 2, 4], [1, 3, 5]] = rng.normal(size=3)
+    half = products + A.T @ W
+    pairs = Pairs(np.arange(6).reshape(3, 2), np.ones((3, 2)), np.zeros((3, 2)))
+    return MPCC(QP(P, q, **limits), pairs), MPCC(QP(P + half + half.T, q - b @ W, **limits), pairs)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_planted_convex_form_is_found(seed):
+    plain, hidden = (solve_qp_with_pairs(each, Settings()) for each in disguised(seed))
+    assert plain.status == hidden.status == "optimal" and hidden.verify()
+    assert hidden.objective == approx(plain.objective, abs=1e-9)

@@ -87,7 +87,7 @@ class Rewritten:
             abs(z) @ (abs(p.q) + abs(p.P) @ abs(z))
             for p, z in ((self.given, x), (self.mpcc.program, whole))
         )
-        return float(tol * whole_stake(self.given, x) + ROW_ROUNDING * terms)
+        return float(tol * whole_stake(self.mpcc.program, whole) + ROW_ROUNDING * terms)
 
 
 def convex_form(problem: MPCC, partners: Matrix | None = None) -> Rewritten | None:
