@@ -46,7 +46,7 @@ def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
     """Pivot for as long as that looks cheaper than the interior point method."""
     problem, budget = context.qp, context.budget
     if not has_rows(problem):
-        yield _at_cheaper_bounds(problem)
+        yield at_cheaper_bounds(problem)
         return
     simplex, referee = _started(context), Referee(problem, budget, context.start is not None)
     simplex.hand_over_when(referee)
@@ -114,7 +114,7 @@ def _through_dual(context: SolveContext) -> Iterator[Candidate]:
             return
 
 
-def _at_cheaper_bounds(problem: QP) -> Candidate:
+def at_cheaper_bounds(problem: QP) -> Candidate:
     """Solve an LP that presolve has left without rows."""
     rest = np.clip(0.0, problem.lb, problem.ub)
     x = np.where(problem.q > 0, problem.lb, np.where(problem.q < 0, problem.ub, rest))
