@@ -13,7 +13,7 @@ from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.snapping import clean_ray
 from blockpivot.solvers.engines.lp.method import NAME, Simplex, without_costs
-from blockpivot.solvers.reductions.presolve.absolute_values import vees_of
+from blockpivot.solvers.reductions.presolve.absolute_values import epigraphs_of
 from blockpivot.solvers.reductions.presolve.chain import with_sparse_rows
 
 
@@ -60,7 +60,7 @@ def signs_allow_a_ray(problem: QP) -> bool:
         columns, entries = p.A.indices[p.A.indptr[rows]], p.A.data[p.A.indptr[rows]]
         limits = np.where((slopes[columns] > 0) == (entries > 0), p.row_lb[rows], p.row_ub[rows])
         may_fall[columns[np.isfinite(limits)]] = False
-        may_fall[vees_of(p).u] = False
+        may_fall[epigraphs_of(p)] = False
     return bool(may_fall.any())
 
 

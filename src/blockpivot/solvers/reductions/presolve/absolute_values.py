@@ -15,7 +15,7 @@ and the product of the two may be left out of r^2, which keeps a separable objec
 
 import numpy as np
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Mask, Vector
 from blockpivot.models.problems import QP
 from blockpivot.models.sparse_rows import sum_of_rows
 from blockpivot.models.verification.rows import bound_multipliers
@@ -31,6 +31,14 @@ def split_absolute_values(problem: QP) -> "AbsoluteValues | None":
         return None
     split = AbsoluteValues(problem, splitting)
     return split if is_finite(split.problem) else None
+
+
+def epigraphs_of(problem: QP) -> Mask:
+    """Mark the u of each V: only there is the map a sum of two parts."""
+    splitting = Splitting(problem)
+    splitting.reduce(None)
+    T = splitting.map
+    return (np.diff(T.indptr) == 2) & (T.data[T.indptr[1:] - 1] > 0)
 
 
 class AbsoluteValues:
