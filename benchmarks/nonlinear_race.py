@@ -1,9 +1,10 @@
 """Race on nonlinear Pyomo models against Ipopt, with default tolerances and one thread each.
 
-    python benchmarks/nonlinear_race.py [own | cute | power | control] [--names ...] [--limit 10]
+    python benchmarks/nonlinear_race.py [own|cute|power|control|mpec] [--names ...] [--limit 10]
 
 `own` has the models of nonlinear_models.py, `cute` the CUTE files in ../shared/data, `power` the
-networks of power_flow.py, and `control` two problems of 100,000 variables.
+networks of power_flow.py, and `control` two problems of 100,000 variables. `mpec` has the programs
+with pairs in ../shared/data, which Ipopt gets as a sequence of Scholtes's relaxations.
 
 Our time is the whole `solve`. Ipopt's is what its Pyomo users wait for: the writing of an .nl file,
 and the solve. It runs inside CasADi, which reads that file and builds exact derivatives. That
@@ -12,6 +13,9 @@ set-up is not timed, since Ipopt's own executable has a quicker one; nor is star
 Both answers are graded on the Pyomo model. One is solved if its solver claims success, it violates
 nothing by more than 1e-6, and its objective is within a relative 1e-4 of the better such answer. A
 ratio is Ipopt's time over ours, so below 1 we lose. Quick solves are the best of three.
+
+For `mpec`, Ipopt's time is that of its solves alone, a pair may be missed by 1e-4, and both times
+get 0.01 s added, so that the smallest models do not decide the mean.
 """
 
 import argparse
@@ -26,6 +30,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 from harness import LEAST_RUNS, duration, geometric_mean, header, once_in_child, row
+from mpec_files import ipopt_on_relaxations, meets_its_pairs, read_mpec
 from nl_files import read_nl
 from nonlinear_models import MODELS, built, control, oscillator, pendulum
 from power_flow import CASES, power_flow
@@ -37,6 +42,7 @@ from support.data import DATA
 
 FEASIBLE, NEAR = 1e-6, 1e-4
 SET_UP = 120.0  # seconds that a process may take beyond the limit, for Ipopt's set-up and grading
+PAIRS_SHIFT = 0.01  # seconds
 QUICK = 0.3  # seconds; a run is repeated while its runs have taken less
 
 
@@ -79,6 +85,8 @@ def ipopt(m, limit):
 
 
 def is_feasible(m):
+    if hasattr(m, "program"):
+        return meets_its_pairs(m)
     limited = [
         (each(), each.lb, each.ub) for each in m.component_data_objects((pyo.Var, pyo.Constraint))
     ]
@@ -107,6 +115,9 @@ def builders(collection):
     if collection == "cute":
         paths = sorted((DATA / "cute").glob("*.nl.xz"))
         return {path.name.split(".")[0]: partial(read_nl, path) for path in paths}
+    if collection == "mpec":
+        paths = sorted((DATA / "mpec").glob("*.nl.json.xz"))
+        return {path.name.split(".nl")[0]: partial(read_mpec, path) for path in paths}
     if collection == "power":
         return {case: partial(power_flow, case) for case in CASES}
     if collection == "control":
@@ -116,7 +127,9 @@ def builders(collection):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("collection", nargs="?", choices=("own", "cute", "power", "control"))
+    parser.add_argument(
+        "collection", nargs="?", choices=("own", "cute", "power", "control", "mpec")
+    )
     parser.add_argument("--names", nargs="+")
     parser.add_argument("--limit", type=float, default=10.0, help="seconds for each solve")
     arguments = parser.parse_args()
@@ -127,14 +140,16 @@ def main():
     totals, ratios = np.zeros(2, int), []
     models = builders(arguments.collection)
     names = arguments.names or list(models)
+    has_pairs = arguments.collection == "mpec"
+    peer, shift = (ipopt_on_relaxations, PAIRS_SHIFT) if has_pairs else (ipopt, 0.0)
     for name in names:
         m = models[name]()
-        runs = [best_attempt(solver, m, arguments.limit) for solver in (ours, ipopt)]
+        runs = [best_attempt(solver, m, arguments.limit) for solver in (ours, peer)]
         best = min(run.value for run in runs)
         solved = [run.value < best + NEAR * max(1, abs(best)) for run in runs]
         totals += solved
         if all(solved):
-            ratios.append(runs[1].seconds / runs[0].seconds)
+            ratios.append((runs[1].seconds + shift) / (runs[0].seconds + shift))
         ends = [f"{run.value:.7g}" if run.value < np.inf else run.ending for run in runs]
         times = [duration(run.seconds) for run in runs]
         row(name, times[0], ends[0], times[1], ends[1], f"{ratios[-1]:.2g}" if all(solved) else "")

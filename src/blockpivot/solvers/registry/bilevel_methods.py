@@ -11,6 +11,7 @@ from blockpivot.solvers.bilevel.candidate import (
     PairsCandidate,
     PairsContext,
     PairsMethod,
+    RuledOut,
 )
 from blockpivot.solvers.bilevel.descent import nonlinear_descent_candidates
 from blockpivot.solvers.bilevel.exploration import explored
@@ -65,11 +66,20 @@ def _descent_after(start: Stage) -> PairsMethod:
     return partial(steepest_descent_candidates, start=start)
 
 
+def _local_minimum(context: PairsContext) -> Iterator[PairsCandidate]:
+    """A barrier sees the whole objective and the start, but only a tree finds a ray or no piece."""
+    if context.problem.primal is None:
+        *_, found = quadratic_candidates(context)
+        if found.ruled_out is RuledOut.NEIGHBOURS or context.budget.stopped:
+            yield found
+    yield from steepest_descent_candidates(context, improved_first_piece)
+
+
 def _auto(context: PairsContext) -> Iterator[PairsCandidate]:
     if context.convexity.holds():
         name, method = "branch_and_bound", _global(first_points, Search.add_cuts, Search.run)
     else:
-        name, method = "steepest_descent", _descent_after(improved_first_piece)
+        name, method = "steepest_descent", _local_minimum
     yield PairsCandidate(method=name)  # in case it stops before its first candidate
     for candidate in method(context):
         best = candidate if context.convexity.holds() else explored(context, candidate)
