@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.kernels.csr import product, sole_entries
-from blockpivot.models.sparse_rows import magnitudes, rows_of
+from blockpivot.models.sparse_rows import magnitudes, rows_of, stacked
 from blockpivot.models.tolerances import EPSILON
 
 # A constant this small beside the numbers that it was summed from is what a few roundings leave.
@@ -100,7 +100,7 @@ class AffineRows:
 
     def followed_by(self, other: "AffineRows") -> "AffineRows":
         return AffineRows(
-            sp.vstack([self.matrix, other.matrix], format="csr"),
+            stacked(self.matrix, other.matrix),
             np.concatenate([self.constant, other.constant]),
             np.concatenate([self.constant_terms, other.constant_terms]),
         )

@@ -56,6 +56,17 @@ def columns_of(matrix: Matrix, columns: Indices) -> Matrix:
     return csr_of(matrix.data[kept], moved[kept], starts, (height, len(columns)))
 
 
+def stacked(upper: Matrix, lower: Matrix) -> Matrix:
+    """Return ``vstack([upper, lower], format="csr")``."""
+    if len(upper.data) + len(lower.data) > _FEW_ENTRIES:
+        return sp.vstack([upper, lower], format="csr")
+    values = np.concatenate([upper.data, lower.data])
+    columns: Indices = np.concatenate([upper.indices, lower.indices], dtype=np.int32)
+    ends = upper.indptr[-1] + lower.indptr[1:]
+    starts: Indices = np.concatenate([upper.indptr, ends], dtype=np.int32)
+    return csr_of(values, columns, starts, (len(starts) - 1, upper.shape[1]))
+
+
 def magnitudes(matrix: Matrix) -> Matrix:
     """Return ``abs(matrix)``, for reading only: it may share the indices."""
     if matrix.__class__ is not sp.csr_array:

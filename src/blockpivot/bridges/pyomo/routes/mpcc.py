@@ -16,6 +16,7 @@ from blockpivot.models.affine_rows import Ranges
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.result import Result
+from blockpivot.models.sparse_rows import sum_of_rows
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.dispatch.bilevel import solve_nlp_with_pairs, solve_qp_with_pairs
 
@@ -157,4 +158,4 @@ def pair_duals(model: ModelData, duals: Vector, reduced_costs: Vector) -> tuple[
     sides = model.pairs.side.body
     single = (sides.lengths == 1) & ~model.pair_is_equality
     on_pairs = np.where(model.pair_is_equality, on_sides, on_functions)
-    return np.append(own, on_pairs), reduced_costs + (on_sides * single) @ sides.matrix
+    return np.append(own, on_pairs), reduced_costs + sum_of_rows(on_sides * single, sides.matrix)

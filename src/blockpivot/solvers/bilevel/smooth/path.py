@@ -6,8 +6,8 @@ With a and b for the slacks of a pair's members, it solves
 
 and lowers t and the barrier parameter together (Raghunathan and Biegler, 2005). A member that is a
 row gets a variable of its own, so that its sign holds at every iterate and its product has a
-constant Hessian (Fletcher and Leyffer, 2004). Departure: the members' own limits are not relaxed,
-since the run only has to point to a piece.
+constant Hessian, as in Leyffer, López-Calva and Nocedal (2006). Departure: the members' own limits
+are not relaxed, since the run only has to point to a piece.
 """
 
 from dataclasses import dataclass
