@@ -100,12 +100,14 @@ def _without_products(model: ModelData, is_product: Mask, added: list[Sum]) -> M
 
     first_new = n + len(terms.nodes) - 1
     columns = {n + node: first_new + k for k, node in enumerate(new_nodes)}
-    indices: Indices = np.array(
-        [columns.get(a, a) for each in added for a in each.weights], np.int32
-    )
-    weights = np.array([weight for each in added for weight in each.weights.values()], float)
-    starts: Indices = np.cumsum([0, *(len(each.weights) for each in added)], dtype=np.int32)
-    matrix = wider.marked(csr_of(weights, indices, starts, (len(added), size)))
+    entries = [{columns.get(a, a): weight for a, weight in each.weights.items()} for each in added]
+    for row in entries:
+        if max(row, default=-1) >= n:
+            row[size - 1] = 1.0  # the marker
+    indices: Indices = np.array([column for row in entries for column in row], np.int32)
+    weights = np.array([weight for row in entries for weight in row.values()], float)
+    starts: Indices = np.cumsum([0, *map(len, entries)], dtype=np.int32)
+    matrix = csr_of(weights, indices, starts, (len(added), size))
     constants, unlimited = np.array([each.constant for each in added]), np.full(len(added), inf)
     more = Ranges(AffineRows(matrix, constants, abs(constants)), -unlimited, unlimited)
     kept = Ranges(
