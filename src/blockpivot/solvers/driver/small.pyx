@@ -55,11 +55,20 @@ cdef double SYMMETRY = SYMMETRY_TOLERANCE
 
 def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     """Return the verified solution, or None if the general route is needed."""
-    if options or not cnp.PyArray_CheckExact(M) or cnp.PyArray_NDIM(<cnp.ndarray> M) != 2:
+    if not cnp.PyArray_CheckExact(M) or cnp.PyArray_NDIM(<cnp.ndarray> M) != 2:
         return None
     cdef Py_ssize_t n = cnp.PyArray_DIM(<cnp.ndarray> M, 0)
     if n > LARGEST or cnp.PyArray_DIM(<cnp.ndarray> M, 1) != n:
         return None
+    tol, time_limit, max_iter, start = TOL, None, None, None
+    if options:
+        if not _are_plain(options):
+            return None
+        tol, start = options.get("tol", TOL), options.get("warm_start")
+        time_limit, max_iter = options.get("time_limit"), options.get("max_iter")
+        start = start.x if type(start) is Result else start
+        if start is not None and not (is_clean(start, 1) and len(start) == n):
+            return None
     bounds = plain_bounds(lb, ub, n)
     if bounds is None or not (is_clean(M, 2) and is_clean(q, 1) and len(q) == n):
         return None
@@ -73,17 +82,19 @@ def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     cdef bint symmetric = find_asymmetry(M, SYMMETRY) is None
     if is_qp and not symmetric:
         return None
-    budget.start(None, None, None)
+    budget.start(time_limit, max_iter, None)
     system.attach(M, q, lb, ub)
-    it.attach(system, None, TOL, budget)
-    sweep(system, it.point, symmetric, budget)
+    it.attach(system, start, tol, budget)
+    cdef bint needs_pivots = start is None or not it.settle()
+    if needs_pivots:
+        sweep(system, it.point, symmetric, budget)
     it.block = DenseLDL(system) if symmetric else DenseLU(system)
-    if block_pivots(it, PATIENCE) != Ending.SOLVED:
+    if needs_pivots and block_pivots(it, PATIENCE) != Ending.SOLVED:
         return None
-    cdef Assessment found = assess_box(system, it.point, TOL)
+    cdef Assessment found = assess_box(system, it.point, tol)
     if found.standing < Standing.ACCEPTABLE:
         return None
-    if found.standing < Standing.SETTLED and not _is_confirmed(it):
+    if found.standing < Standing.SETTLED and not (needs_pivots and _is_confirmed(it)):
         return None
 
     if is_qp and not _is_definite(it):
@@ -102,8 +113,32 @@ def solve_small(M, q, lb, ub, dict options, bint is_qp=False):
     result.x, result.row_duals, result.bound_duals = it.point, NO_ROWS, found.duals
     result.residuals, result.certificate, result._proof = found.residuals, None, None
     result.iterations, result.solve_time = budget.iterations, budget.elapsed()
-    result._problem, result._tol = problem, TOL
+    result._problem, result._tol = problem, tol
     return result
+
+
+cdef bint _are_plain(dict options) except -1:
+    """Tell whether the options are valid at a glance, and suit this route.
+
+    The general route reads any others, and raises the errors.
+    """
+    cdef bint is_plain
+    for name, value in options.items():
+        if name == "tol":
+            is_plain = isinstance(value, float) and 0 < value < 1
+        elif name == "time_limit":
+            is_plain = value is None or (type(value) in (int, float) and 0 < value)
+        elif name == "max_iter":
+            is_plain = value is None or (type(value) is int and 0 < value)
+        elif name == "method":
+            is_plain = type(value) is str and value in ("auto", "block_pivoting")
+        elif name == "verbose":
+            is_plain = value is False
+        else:
+            is_plain = name == "warm_start" or (name == "parameters" and value is None)
+        if not is_plain:
+            return False
+    return True
 
 
 cdef bint _is_confirmed(Iterate it) except -1:
