@@ -27,16 +27,33 @@ cdef int read_rows(matrix, Rows* rows) except -1:
 
 
 cdef void multiply(const Rows* rows, const double* x, double* image) noexcept nogil:
-    cdef int i, p
-    cdef double total
+    cdef int i, first
     for i in range(rows.count):
-        total = 0
         if rows.starts == NULL:
-            total = dot(rows.width, rows.values + <size_t> i * rows.width, x)
+            image[i] = dot(rows.width, rows.values + <size_t> i * rows.width, x)
         else:
-            for p in range(rows.starts[i], rows.starts[i + 1]):
-                total += rows.values[p] * x[rows.columns[p]]
-        image[i] = total
+            first = rows.starts[i]
+            image[i] = _sparse_dot(
+                rows.starts[i + 1] - first, rows.values + first, rows.columns + first, x
+            )
+
+
+cdef inline double _sparse_dot(
+    Py_ssize_t length, const double* values, const int* columns, const double* x
+) noexcept nogil:
+    """Keep four sums on a long row, so that no addition waits for the one before."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t p, quads = length // 4 * 4 if length >= 8 else 0
+    for p in range(0, quads, 4):
+        a += values[p] * x[columns[p]]
+        b += values[p + 1] * x[columns[p + 1]]
+        c += values[p + 2] * x[columns[p + 2]]
+        d += values[p + 3] * x[columns[p + 3]]
+    if quads:
+        a = (a + b) + (c + d)
+    for p in range(quads, length):
+        a += values[p] * x[columns[p]]
+    return a
 
 
 cdef const double* _entries(array, Py_ssize_t length) except NULL:

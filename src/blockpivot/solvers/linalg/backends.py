@@ -27,11 +27,11 @@ _SYMMETRIC_BAND = 12
 _UNSYMMETRIC_BAND = 48
 
 
-def in_best_storage(matrix: Matrix) -> Matrix:
+def in_best_storage(matrix: Matrix, dense_share: float = _DENSE_SHARE) -> Matrix:
     """Return the matrix, made dense if it is mostly full or sparse if it is mostly empty."""
     if not isinstance(matrix, np.ndarray):
         rows, columns = matrix.shape
-        return matrix.toarray() if matrix.nnz >= _DENSE_SHARE * rows * columns else matrix
+        return matrix.toarray() if matrix.nnz >= dense_share * rows * columns else matrix
     if len(matrix) < _SPARSE_ORDER:
         return matrix
     for part in (matrix[:: len(matrix) // _SAMPLED_ROWS], matrix):

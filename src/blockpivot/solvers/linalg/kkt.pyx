@@ -179,8 +179,11 @@ cdef class KKTSystem(Arena):
         axpy(self.size - self.n, self.regularisation, vector + self.n, image + self.n)
 
     cdef double _inner(self, const double* first, const double* second) noexcept nogil:
-        cdef int i
-        cdef double total = 0
-        for i in range(self.size):
-            total += self.squares[i] * first[i] * second[i]
-        return total
+        cdef Py_ssize_t i, k, whole = self.size // 4 * 4
+        cdef double[4] sums = [0, 0, 0, 0]  # so that no addition waits for the one before
+        for i in range(0, whole, 4):
+            for k in range(4):
+                sums[k] += self.squares[i + k] * first[i + k] * second[i + k]
+        for i in range(whole, self.size):
+            sums[0] += self.squares[i] * first[i] * second[i]
+        return (sums[0] + sums[1]) + (sums[2] + sums[3])

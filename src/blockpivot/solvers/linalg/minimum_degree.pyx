@@ -9,8 +9,9 @@ L_p:
 
 where A_i holds the variables that are still joined to i directly.
 
-Departure from the paper: new elements are appended to a growing pool, so the quotient graph is
-never compacted.
+Departures from the paper: new elements are appended to a growing pool, so the quotient graph is
+never compacted. A few long rows go last even if they are far from full, and still count in the
+degrees of their neighbours.
 """
 
 import numpy as np
@@ -28,6 +29,9 @@ cdef enum:
 # Both are the defaults of the authors' code.
 cdef double CROWDED_PER_ROOT = 10
 cdef double LEAST_CROWDED = 16
+# Shorter rows count too, down to this many times sqrt(n), if they are no more in number than they
+# are long. Even a full block between them is then smaller than their own entries.
+cdef double HUB_PER_ROOT = 1.5
 
 
 cdef struct Node:
@@ -37,6 +41,7 @@ cdef struct Node:
     int length
     int elements
     int degree  # of an element: the total weight of its variables
+    int hubs  # the crowded rows that it is joined to, at least; they count in its list's degree
     # Its neighbours in the list of its degree. Next to the pivot: its hash, and the next with it.
     int before
     int after
@@ -62,7 +67,7 @@ cdef class _QuotientGraph(Arena):
         """Copy the graph, less its nearly full rows, and list the variables by degree."""
         cdef int i, p
         cdef Node* node
-        cdef double crowded = max(LEAST_CROWDED, CROWDED_PER_ROOT * sqrt(n))
+        cdef int crowded = self._longest_row_kept(n, starts)
         self.n, self.stamp, self.hash_mask = n, 2, 1
         while self.hash_mask < <unsigned int> min(n, <int> LARGEST_HASH):
             self.hash_mask = 2 * self.hash_mask + 1
@@ -89,9 +94,23 @@ cdef class _QuotientGraph(Arena):
                 if neighbours[p] != i and self.weight[neighbours[p]]:
                     self.pool[self.used] = neighbours[p]
                     self.used += 1
+                node.hubs += not self.weight[neighbours[p]]
             node.length = node.degree = self.used - node.start
             self._enlist(i)
         return 0
+
+    cdef int _longest_row_kept(self, int n, const int* starts) except -1 nogil:
+        cdef int i, length, longer, most = <int> max(LEAST_CROWDED, CROWDED_PER_ROOT * sqrt(n))
+        cdef int* of_length = self.ints(most + 2)
+        for i in range(n):
+            of_length[min(starts[i + 1] - starts[i], most + 1)] += 1
+        longer = of_length[most + 1]
+        for length in range(most, <int> max(LEAST_CROWDED, HUB_PER_ROOT * sqrt(n)), -1):
+            longer += of_length[length]
+            if longer > length:
+                break
+            most = length - 1
+        return most
 
     cdef int eliminate_all(self, int* order) except -1 nogil:
         """Write the variables to `order`, each with those that were merged into it."""
@@ -129,11 +148,12 @@ cdef class _QuotientGraph(Arena):
 
     cdef inline void _enlist(self, int v) noexcept nogil:
         cdef Node* node = &self.nodes[v]
-        node.before, node.after = NONE, self.with_degree[node.degree]
+        cdef int degree = node.degree + node.hubs
+        node.before, node.after = NONE, self.with_degree[degree]
         if node.after != NONE:
             self.nodes[node.after].before = v
-        self.with_degree[node.degree] = v
-        self.least = min(self.least, node.degree)
+        self.with_degree[degree] = v
+        self.least = min(self.least, degree)
 
     cdef inline void _delist(self, int v) noexcept nogil:
         cdef Node* node = &self.nodes[v]
@@ -142,7 +162,7 @@ cdef class _QuotientGraph(Arena):
         if node.before != NONE:
             self.nodes[node.before].after = node.after
         else:
-            self.with_degree[node.degree] = node.after
+            self.with_degree[node.degree + node.hubs] = node.after
 
     cdef inline void _adopt(self, int keeper, int v) noexcept nogil:
         """Order v and its members straight after those of `keeper`."""
@@ -230,7 +250,7 @@ cdef class _QuotientGraph(Arena):
                     key += other
                     around[kept] = other
                     kept += 1
-            if kept == 0:
+            if kept == 0 and node.hubs <= self.nodes[pivot].hubs:
                 # Eliminating v with the pivot adds no fill.
                 self.remaining += self.weight[v]
                 self.nodes[pivot].degree += self.weight[v]
@@ -265,6 +285,7 @@ cdef class _QuotientGraph(Arena):
                             marked = self._mark(v, v)
                         if self._all_marked(other, v):
                             self.weight[v] += self.weight[other]
+                            self.nodes[v].hubs = max(self.nodes[v].hubs, self.nodes[other].hubs)
                             self._adopt(v, other)
                     other = self.nodes[other].after
                 if marked:
@@ -297,6 +318,7 @@ cdef class _QuotientGraph(Arena):
             self.nodes[v].degree = (
                 min(self.nodes[v].degree + element.degree, self.remaining) - self.weight[v]
             )
+            self.nodes[v].hubs = max(self.nodes[v].hubs, element.hubs)
             self._enlist(v)
             front[kept] = v
             kept += 1

@@ -4,18 +4,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.inputs import Matrix, as_matrix
+from blockpivot.solvers.linalg.fringe import put_fringe_first
 from blockpivot.solvers.linalg.minimum_degree import minimum_degree
 from blockpivot.solvers.linalg.symbolic import EliminationTree, Structure
 
 # Nested dissection takes about as long as this many flops of factorization per matrix entry,
 # so it is tried only when minimum degree leaves more work than that to save.
 _DISSECTION_FLOPS_PER_ENTRY = 5e4
+# A solve waits for memory, and so takes as long as this many flops for each entry of the factor.
+_SOLVE_FLOPS_PER_ENTRY = 60
 
 
 class Ordering:
-    """Remembers the last pattern's order, for a matrix whose values alone have changed."""
+    """Remembers the last pattern's order, for a matrix whose values alone have changed.
 
-    def __init__(self) -> None:
+    A factor `with_fringe` is much quicker to compute and to solve with, but seldom to update.
+    """
+
+    def __init__(self, with_fringe: bool = False) -> None:
+        self._with_fringe, self._fringe = with_fringe, 0
         self._pattern: Matrix = None
         self._structure: Structure | None = None
 
@@ -23,14 +30,21 @@ class Ordering:
         """Return the elimination tree of a symmetric pattern."""
         if self._pattern is None or not same_pattern(pattern, self._pattern):
             self._tree, self._structure = elimination_tree(pattern), None
+            self._fringe = put_fringe_first(self._tree) if self._with_fringe else 0
             self._pattern = pattern
         return self._tree
 
     def structure(self, pattern: Matrix) -> Structure:
         """Return the supernodes of its factor."""
         tree = self.tree(pattern)
-        self._structure = self._structure or Structure(tree)
+        self._structure = self._structure or Structure(tree, self._fringe)
         return self._structure
+
+    def solves_per_factor(self) -> float:
+        """Return how many solves take as long as one factorization, or 1 if nothing was ordered."""
+        if self._pattern is None:
+            return 1.0
+        return 1 + self._tree.flops / (_SOLVE_FLOPS_PER_ENTRY * self._tree.entries)
 
 
 def same_pattern(first: Matrix, second: Matrix) -> bool:

@@ -19,6 +19,7 @@ from blockpivot.models.kernels.memory cimport doubles_of, ints_of
 from blockpivot.models.kernels.simd cimport axpy, dot
 from blockpivot.solvers.linalg.free_block cimport CHECKPOINT_FLOPS, checkpoint
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
+from blockpivot.solvers.linalg.fringe cimport Fringe
 from blockpivot.solvers.linalg.panels cimport (
     PANEL_BLOCK, clears, factor_panel, product, update_panel
 )
@@ -68,14 +69,20 @@ cdef class SupernodalLDL(FreeBlock):
     date. Freeing or fixing it therefore changes only its path to the root of the elimination
     tree. That path is either refactored or, if cheaper, given a rank-one update (compare Davis
     and Hager, 2005, who must also solve for the row).
+
+    If the structure has a fringe, any change there refactors all of the fringe.
     """
 
     cdef readonly Structure structure
     cdef readonly long long refactored  # supernodes, over all factorizations
     cdef object matrix
+    cdef Fringe fringe
+    cdef int trunk  # the first column of a supernode
+    cdef bint is_fringe_stale
     cdef const int* starts
     cdef const int* columns
     cdef const double* values
+    cdef int* diagonal  # the place of each diagonal entry among the values, by position
     cdef const int* order
     cdef const int* position
     cdef double* L
@@ -95,7 +102,7 @@ cdef class SupernodalLDL(FreeBlock):
     cdef double* block
 
     def __init__(self, matrix, Structure structure, signs=None):
-        cdef int n = structure.n, widest = 1, s
+        cdef int n = structure.n, widest = 1, s, p
         self.n, self.symmetric, self.structure, self.matrix = n, True, structure, matrix
         self.starts, self.columns = ints_of(matrix.indptr), ints_of(matrix.indices)
         self.values = doubles_of(matrix.data)
@@ -113,8 +120,14 @@ cdef class SupernodalLDL(FreeBlock):
 
         sides = np.ones(n) if signs is None else np.ascontiguousarray(signs, dtype=float)
         cdef const double* by_variable = doubles_of(sides)
+        self.diagonal = self.ints(n)
         for s in range(n):
-            self.floors[s] = by_variable[self.order[s]]
+            self.floors[s], self.diagonal[s] = by_variable[self.order[s]], NONE
+            for p in range(self.starts[self.order[s]], self.starts[self.order[s] + 1]):
+                if self.columns[p] == self.order[s]:
+                    self.diagonal[s] = p
+        self.trunk = structure.nodes[0].first
+        self.fringe = Fringe(matrix, structure) if self.trunk else None
         self._estimate_costs()
         self.forget()
 
@@ -143,20 +156,20 @@ cdef class SupernodalLDL(FreeBlock):
     cdef void forget(self) noexcept nogil:
         cdef int j
         memset(self.stale, True, self.structure.count)
+        self.is_fringe_stale = self.trunk > 0
         for j in range(self.n):
             self._set_floor(j)
 
     cdef inline void _set_floor(self, int j) noexcept nogil:
         """Set the size that a pivot must exceed, with the sign that it must have."""
-        cdef int p, variable = self.order[j]
-        cdef double floor = DBL_MIN
-        for p in range(self.starts[variable], self.starts[variable + 1]):
-            if self.columns[p] == variable:
-                floor = max(floor, zero_pivot() * fabs(self.values[p]))
-        self.floors[j] = copysign(floor, self.floors[j])
+        cdef double entry = 0 if self.diagonal[j] == NONE else self.values[self.diagonal[j]]
+        self.floors[j] = copysign(max(DBL_MIN, zero_pivot() * fabs(entry)), self.floors[j])
 
     cdef void revise(self, int variable) noexcept nogil:
         """Solve for the variable's row of L, over the supernodes that have one."""
+        if self.trunk:
+            self.forget()
+            return
         cdef int p, j = self.position[variable]
         cdef const Supernode* node = &self.structure.nodes[self.structure.node_of[j]]
         cdef long long k
@@ -184,8 +197,11 @@ cdef class SupernodalLDL(FreeBlock):
     cdef bint set_free(self, signed char* state, const double* priority) except -1 nogil:
         cdef int j, k, s, count = 0
         cdef double updating = 0, refactoring = 0, work = 0
+        cdef bint has_new_fringe = self._set_fringe(state)
+        if has_new_fringe:
+            updating = INFINITY
         # 1. List the changes, and estimate both ways to make them.
-        for j in range(self.n):
+        for j in range(self.trunk, self.n):
             if (state[self.order[j]] != OUT) == (self.state[j] != OUT):
                 continue
             if self.state[j] == REJECTED:
@@ -220,9 +236,22 @@ cdef class SupernodalLDL(FreeBlock):
                 self._refactor(s)
                 count += 1
         self.refactored += count
-        self.factorizations += count > 0
+        self.factorizations += count > 0 or has_new_fringe
         for j in range(self.n):
             state[self.order[j]] = self.state[j]
+        return True
+
+    cdef bint _set_fringe(self, const signed char* state) except -1 nogil:
+        """Refactor the fringe if any of it has changed, and tell whether it has."""
+        cdef int j
+        for j in range(self.trunk):
+            if (state[self.order[j]] != OUT) != (self.state[j] != OUT):
+                self.state[j], self.is_fringe_stale = FREE if self.state[j] == OUT else OUT, True
+                self._mark_path(self.structure.node_of[j], True)
+        if not self.is_fringe_stale:
+            return False
+        self.fringe.factor(self.state, self.floors)
+        self.is_fringe_stale = False
         return True
 
     cdef double _mark_path(self, int s, bint stale) noexcept nogil:
@@ -280,6 +309,9 @@ cdef class SupernodalLDL(FreeBlock):
     cdef inline void _load_column(self, int j, double* column) noexcept nogil:
         """Copy column j of the matrix, from the diagonal down, to the places of its rows."""
         cdef int p, i, variable = self.order[j]
+        if self.trunk:
+            self.fringe.load_column(j, column, self.place)
+            return
         for p in range(self.starts[variable], self.starts[variable + 1]):
             i = self.position[self.columns[p]]
             if i >= j:
@@ -419,10 +451,14 @@ cdef class SupernodalLDL(FreeBlock):
         cdef int j, s
         for j in range(self.n):
             y[j] = vector[self.order[j]]
+        if self.trunk:
+            self.fringe.forward(y)
         for s in range(self.structure.count):
             self._forward(&self.structure.nodes[s], y)
         for s in range(self.structure.count - 1, -1, -1):
             self._backward(&self.structure.nodes[s], y)
+        if self.trunk:
+            self.fringe.backward(y)
         for j in range(self.n):
             vector[self.order[j]], y[j] = y[j], 0
         return 0

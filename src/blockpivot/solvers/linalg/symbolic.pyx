@@ -138,10 +138,16 @@ cdef inline bint _worth_merging(double width, double height, double entries) noe
 
 
 cdef class Structure(Arena):
-    """Relaxed supernodes (Ashcraft and Grimes, 1989), their rows, and which updates which."""
+    """Relaxed supernodes (Ashcraft and Grimes, 1989), their rows, and which updates which.
 
-    def __init__(self, EliminationTree tree):
-        self.tree, self.n = tree, tree.n
+    The first `fringe` columns are in no supernode. Their `node_of` is the nearest one above them.
+    """
+
+    def __init__(self, EliminationTree tree, int fringe=0):
+        cdef int j
+        self.tree, self.n, self.node_of = tree, tree.n, self.ints(tree.n)
+        for j in range(fringe):
+            self.node_of[j] = NONE
         with nogil:
             self._group_columns()
             self._find_rows()
@@ -151,10 +157,12 @@ cdef class Structure(Arena):
         """Divide the columns into supernodes, and lay out their panels."""
         cdef const int* parent = self.tree.parent
         cdef const int* counts = self.tree.counts
-        cdef int s, j, end, first = 0, width = 0
+        cdef int s, j, end, first, fringe = 0, width = 0
         cdef double entries = 0, added
         cdef Supernode* node
-        self.node_of = self.ints(self.n)
+        for j in range(self.n):
+            fringe += self.node_of[j] == NONE
+        first = fringe
         # Take runs of columns with one structure, and join each to the run before it if that is
         # its child and little is wasted.
         while first < self.n:
@@ -179,7 +187,11 @@ cdef class Structure(Arena):
             first = end
 
         self.nodes = <Supernode*> self.take(self.count + 1, sizeof(Supernode))
-        for j in range(self.n):
+        self.nodes[0].first = fringe
+        for j in range(fringe - 1, -1, -1):
+            if parent[j] != NONE:
+                self.node_of[j] = self.node_of[parent[j]]
+        for j in range(fringe, self.n):
             self.nodes[self.node_of[j]].width += 1
         for s in range(self.count):
             node = &self.nodes[s]
@@ -201,7 +213,7 @@ cdef class Structure(Arena):
         cdef int* filled = self.ints(self.count)
         cdef int i, j, p, s
         self.rows = self.ints(self.nodes[self.count].rows)
-        for i in range(self.n):
+        for i in range(self.nodes[0].first, self.n):
             s = self.node_of[i]
             self.rows[self.nodes[s].rows + filled[s]] = latest[s] = i
             filled[s] += 1

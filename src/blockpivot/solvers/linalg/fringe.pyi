@@ -1,0 +1,3 @@
+from blockpivot.solvers.linalg.symbolic import EliminationTree
+
+def put_fringe_first(tree: EliminationTree) -> int: ...
