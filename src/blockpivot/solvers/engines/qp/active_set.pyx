@@ -22,7 +22,9 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy
 
 from blockpivot.models.kernels.memory cimport doubles_of, new_vector
-from blockpivot.models.verification.row_system cimport sized_vector
+from blockpivot.models.kernels.system cimport Rows, clip
+from blockpivot.models.verification.conditions cimport violation
+from blockpivot.models.verification.row_system cimport row_target, sized_vector
 
 cnp.import_array()
 
@@ -30,6 +32,11 @@ cdef enum:  # as in `pivot_rules.Exchange`
     EARLY = 1
     AS_MANY_AS_FIT = 2
 
+cdef enum:
+    CLEARING_PASSES = 6  # a cleared value can leave the next condition with round-off alone
+
+# On scaled data, terms below this share of the largest may be all round-off.
+cdef double ROUND_OFF = 1e-13
 # A sum that is within this share of its terms of a limit, or of zero, is taken to be on it.
 cdef double SUM_ERROR = 1e-13
 # Each equation counts at least this share of the largest terms, so that one which holds nothing
@@ -99,6 +106,33 @@ cdef class ActiveSetPivots(Arena):
         memcpy(doubles_of(x), self.z, self.n * sizeof(double))
         memcpy(doubles_of(y), self.z + self.n, (self.size - self.n) * sizeof(double))
         return x, y
+
+    def solution(self, double tol, double most):
+        """Return the point without its round-off, or None if it then misses the conditions.
+
+        Its primal and dual residuals must also be at `most` this.
+        """
+        cdef int k
+        cdef double value
+        cdef bint is_changed = False
+        for k in range(self.size):
+            if k < self.n:
+                value = clip(self.z[k], self.lower[k], self.upper[k])
+            elif self.lower[k] < self.upper[k] and self.sides[k] * self.z[k] < 0:
+                value = 0
+            else:
+                continue
+            is_changed |= value != self.z[k]
+            self.z[k] = value
+        if is_changed:
+            self._find_residual()
+        for _ in range(CLEARING_PASSES):
+            if not _clear_round_off(self):
+                break
+            self._find_residual()
+        is_solved, residuals = self.system.verdict(self.z, self.z + self.n, tol)[:2]
+        is_close = residuals["primal"] <= most and residuals["dual"] <= most
+        return self.point() if is_solved and is_close else None
 
     def active_set(self):
         sides = np.empty(self.size, dtype=np.int8)
@@ -308,6 +342,58 @@ cdef inline bint _is_unknown(ActiveSetPivots pivots, int k) noexcept nogil:
 
 cdef inline double _excess(ActiveSetPivots pivots, int k) noexcept nogil:
     return -min(pivots.rooms[k], pivots.rooms[pivots.size + k])
+
+
+cdef bint _clear_round_off(ActiveSetPivots pivots) noexcept nogil:
+    """Zero the unknowns of each condition that fails on round-off alone, and tell if any moved.
+
+    A condition is judged beside its own terms, so 1e-17 in the place of a zero can fail it.
+    """
+    cdef const double* sums = pivots.system.sums
+    cdef const double* terms = pivots.system.terms
+    cdef const Rows* P = &pivots.system.P
+    cdef const Rows* A = &pivots.system.A
+    cdef double* z = pivots.z
+    cdef double* failing = pivots.weights
+    cdef int k, n = pivots.n
+    cdef double miss, size
+    cdef bint found = False, is_changed = False
+    for k in range(pivots.size):
+        if k < n:
+            miss = violation(z[k], sums[k], pivots.lower[k], pivots.upper[k])
+            size = pivots.dual_size
+        else:
+            miss = fabs(sums[k] - row_target(sums[k], z[k], pivots.lower[k], pivots.upper[k]))
+            size = pivots.value_size
+        failing[k] = miss > SUM_ERROR * terms[k] and miss + terms[k] <= ROUND_OFF * (1 + size)
+        found |= failing[k] != 0
+    for k in range(pivots.size if found else 0):
+        if failing[k]:
+            is_changed |= _clear_row(pivots, P, k) if k < n else _clear_row(pivots, A, k - n)
+        if k >= n and z[k] != 0 and _meets(A, k - n, failing):
+            z[k], is_changed = 0, True
+    return is_changed
+
+
+cdef bint _clear_row(ActiveSetPivots pivots, const Rows* matrix, Py_ssize_t i) noexcept nogil:
+    cdef bint is_changed = False
+    cdef double zero
+    cdef Py_ssize_t j, p, first = matrix.starts[i] if matrix.starts else i * matrix.width
+    for p in range(first, matrix.starts[i + 1] if matrix.starts else first + matrix.width):
+        if matrix.values[p] != 0:
+            j = matrix.columns[p] if matrix.starts else p - first
+            zero = clip(0, pivots.lower[j], pivots.upper[j])
+            is_changed |= pivots.z[j] != zero
+            pivots.z[j] = zero
+    return is_changed
+
+
+cdef bint _meets(const Rows* matrix, Py_ssize_t i, const double* marks) noexcept nogil:
+    cdef Py_ssize_t p, first = matrix.starts[i] if matrix.starts else i * matrix.width
+    for p in range(first, matrix.starts[i + 1] if matrix.starts else first + matrix.width):
+        if matrix.values[p] != 0 and marks[matrix.columns[p] if matrix.starts else p - first]:
+            return True
+    return False
 
 
 cdef double _kth_largest(const double* values, int count, int k) except? -1 nogil:

@@ -8,23 +8,35 @@ import numpy as np
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP
 from blockpivot.models.status import Status
+from blockpivot.models.verification.checker import NO_ROWS, has_rows
 from blockpivot.solvers.core.budget import Budget, Stopped
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.snapping import clean_farkas, clean_pair, clean_ray
+from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.engines.qp.active_set import ActiveSetPivots
-from blockpivot.solvers.engines.qp.central_path import CentralPath
-from blockpivot.solvers.engines.qp.pivot_rules import CROSSOVER
+from blockpivot.solvers.engines.qp.central_path import CentralPath, Estimate
+from blockpivot.solvers.engines.qp.interior_steps import PathEquations
+from blockpivot.solvers.engines.qp.pivot_rules import CROSSOVER, QUICK_CROSSOVER
 from blockpivot.solvers.linalg.backends import in_best_storage
-from blockpivot.solvers.linalg.kkt import KKTSystem
 from blockpivot.solvers.reductions.scaling import chosen_scaling
 
 NAME = "interior_point"
-# Crossover is first tried at an error where the active set is nearly always right, again after each
-# further gain by this factor, and at last from the best point if that came near enough.
-_FIRST_CROSSOVER = 1e-8
+# A quick crossover is tried from this error on, once no more than this number and share of the
+# limits are in doubt. A thorough one follows it from an error at which the active set is nearly
+# always right. Each failure puts off the next try until the error has fallen by the gain.
+_NEAR, _FEW_DOUBTS, _DOUBTFUL_SHARE = 1e-4, 5, 0.02
+_VERY_NEAR = 1e-8
+# Far from the origin every relative error is small, so the blur must be small too.
+_SHARP = 1e-4
 _GAIN = 30
-_LAST_CHANCE = 1e-4
 _EXHAUSTED = 1e-16  # the path can show nothing more beyond rounding
+# A pivot costs about a step, and a few more steps would settle the guess. So a quick crossover ends
+# after these pivots, or at one that leaves more violations than this many times the doubts allowed.
+_QUICK_PIVOTS, _MANY_VIOLATIONS = 4, 2
+# It offers a point only if no residual is above this, since the thorough one may do better.
+_SOLVED = 1e-13
+# The equations of a problem with rows are sparse anyway, so only a matrix this full is made dense.
+_FULL_SHARE = 0.6
 
 
 class InteriorPoint:
@@ -38,15 +50,16 @@ class InteriorPoint:
     ) -> None:
         self._problem, self._tol, self._symmetric = problem, tol, symmetric
         # An LCP has the optimality conditions of a QP whose P need not be symmetric.
-        P = in_best_storage(problem.M if isinstance(problem, LCP) else problem.P)
-        A, row_lb, row_ub = np.empty((0, len(problem.q))), np.empty(0), np.empty(0)
-        if isinstance(problem, QP):
-            A, row_lb, row_ub = in_best_storage(problem.A), problem.row_lb, problem.row_ub
-        program = QP._of_checked(P, problem.q, A, row_lb, row_ub, problem.lb, problem.ub)
+        P = problem.M if isinstance(problem, LCP) else problem.P
+        if has_rows(problem):
+            P, A = in_best_storage(P, _FULL_SHARE), in_best_storage(problem.A, _FULL_SHARE)
+            limits = problem.row_lb, problem.row_ub
+        else:
+            P, A, limits = in_best_storage(P), np.empty((0, len(problem.q))), (NO_ROWS, NO_ROWS)
+        program = QP._of_checked(P, problem.q, A, *limits, problem.lb, problem.ub)
         self._scaling = chosen_scaling(program, alternative)
         self._scaled = self._scaling.apply(program)
-        self._kkt = KKTSystem(self._scaled.P, self._scaled.A, symmetric)
-        self._pivots = ActiveSetPivots(self._scaled, self._kkt, CROSSOVER)
+        self._equations = PathEquations(self._scaled.P, self._scaled.A, symmetric)
 
     def warm_candidates(
         self, x: Vector, y: Vector, budget: Budget, name: str
@@ -58,39 +71,65 @@ class InteriorPoint:
 
     def candidates(self, budget: Budget) -> Iterator[Candidate]:
         """Offer what each crossover finds, and at last the best iterate or its certificate."""
-        path = CentralPath(self._scaled, self._kkt, equal_steps=not self._symmetric)
-        due, best, tried = _FIRST_CROSSOVER, None, None
+        problem = self._problem
+        path = CentralPath(self._scaled, self._equations, equal_steps=not self._symmetric)
         with suppress(Stopped):
-            for estimate in path.estimates(budget, _LAST_CHANCE):
-                best = estimate if best is None or estimate.error < best.error else best
-                if estimate.error <= due:
-                    yield from self._cross_over(
-                        estimate.x, estimate.y, estimate.sides, budget, NAME
-                    )
-                    due, tried = estimate.error / _GAIN, estimate
-                    if due < _EXHAUSTED:
-                        break
-            if best is not tried and best is not None:
-                yield from self._cross_over(best.x, best.y, best.sides, budget, NAME)
+            yield from self._crossovers(path, budget)
 
-        last = best or path
+        last = path.best or path
         if np.isfinite(last.x).all() and np.isfinite(last.y).all():
             x, y = self._scaling.restore(last.x, last.y)
-            status, ray = Status.FAILED if best is None else Status.INACCURATE, None
+            status, ray = Status.INACCURATE if path.best else Status.FAILED, None
             # Iterates that diverge do so along a certificate, though seldom closely enough.
-            if len(y) and isinstance(self._problem, QP):
-                ray = clean_farkas(self._problem, y)
-            elif best is None:
-                ray = clean_ray(self._problem, x)
-            x = np.clip(x, self._problem.lb, self._problem.ub)
+            if has_rows(problem):
+                ray = clean_farkas(problem, y)
+            elif not path.best:
+                ray = clean_ray(problem, x)
+            x = np.clip(x, problem.lb, problem.ub)
             yield Candidate(status, x, ray, row_duals=y, method=NAME)
+
+    def _crossovers(self, path: CentralPath, budget: Budget) -> Iterator[Candidate]:
+        """Follow the path, and cross over whenever that is worth a try."""
+        few = _FEW_DOUBTS + _DOUBTFUL_SHARE * path.limit_count
+        due, tried = _NEAR, None
+        for estimate in path.estimates(budget, _NEAR):
+            is_very_near = estimate.error <= _VERY_NEAR and estimate.blur <= _SHARP
+            if estimate.error > due or not (estimate.doubts <= few or is_very_near):
+                continue
+            yield from self._cross_over_quickly(estimate, _MANY_VIOLATIONS * few, budget)
+            due = estimate.error / _GAIN
+            if is_very_near:
+                yield from self._cross_over(estimate.x, estimate.y, estimate.sides, budget, NAME)
+                tried = estimate
+                if due < _EXHAUSTED:
+                    break
+        if (best := path.best) and best is not tried:
+            yield from self._cross_over(best.x, best.y, best.sides, budget, NAME)
+
+    def _cross_over_quickly(
+        self, start: Estimate, many: float, budget: Budget
+    ) -> Iterator[Candidate]:
+        pivots = ActiveSetPivots(self._scaled, self._equations, QUICK_CROSSOVER)
+        pivots.start(start.x, start.y, start.sides)
+        for _ in range(_QUICK_PIVOTS):
+            with iteration_cap(budget, 1):
+                is_found = pivots.pivot(budget)
+            if is_found and (found := pivots.solution(self._tol, _SOLVED)):
+                yield self._candidate(*found, NAME)
+            if not 0 < pivots.violations <= many:
+                return
 
     def _cross_over(
         self, x: Vector, y: Vector, sides: np.ndarray, budget: Budget, name: str
     ) -> Iterator[Candidate]:
-        self._pivots.start(x, y, sides)
+        pivots, tol = ActiveSetPivots(self._scaled, self._equations, CROSSOVER), self._tol
+        pivots.start(x, y, sides)
         # Watched: each pivot counts on the budget.
-        while self._pivots.pivot(budget):
-            if cleaned := clean_pair(self._scaled, *self._pivots.point(), self._tol):
-                point, duals = self._scaling.restore(*cleaned)
-                yield Candidate(Status.OPTIMAL, point, row_duals=duals, method=name)
+        while pivots.pivot(budget):
+            x, y = pivots.point()
+            if found := pivots.solution(tol, tol) or clean_pair(self._scaled, x, y, tol):
+                yield self._candidate(*found, name)
+
+    def _candidate(self, x: Vector, y: Vector, name: str) -> Candidate:
+        x, y = self._scaling.restore(x, y)
+        return Candidate(Status.OPTIMAL, x, row_duals=y, method=name)

@@ -1,21 +1,21 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from blockpivot.models.inputs import Vector
+from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
 from blockpivot.solvers.linalg.kkt import KKTSystem
+
+class PathEquations(KKTSystem):
+    def __init__(self, P: Matrix, A: Matrix, symmetric: bool) -> None: ...
 
 class InteriorIterate:
     x: Vector
     y: Vector
-    slack: Vector
-    multiplier: Vector
-    index: NDArray[np.intp]
-    sign: Vector
-    limit: Vector
-    pinned: NDArray[np.bool_]
+    sides: NDArray[np.int8]
     mu: float
-    def __init__(self, problem: QP, kkt: KKTSystem, equal_steps: bool) -> None: ...
+    limit_count: int
+    def __init__(self, problem: QP, equations: PathEquations, equal_steps: bool) -> None: ...
+    def start(self) -> None: ...
     def measure(self) -> float: ...
-    def predict(self) -> None: ...
     def step(self) -> None: ...
+    def guess_sides(self) -> tuple[int, float]: ...

@@ -1,4 +1,4 @@
-"""The rules by which the three uses of `ActiveSetPivots` differ."""
+"""The rules by which the uses of `ActiveSetPivots` differ."""
 
 from enum import IntEnum
 from math import inf
@@ -48,6 +48,11 @@ CROSSOVER = PivotRule(
     negligible=0.0,
     nearly_solved=1e-11,
     hopeless=inf,
+)
+# Most crossovers need less. With a regularisation that no pivot cancels, plain refinement serves,
+# and the duals of redundant rows stay where the interior point left them.
+QUICK_CROSSOVER = CROSSOVER._replace(
+    patience=1, regularisation=1e-10, krylov_steps=0, refinements=8, exact=1e-15, clear=1e4
 )
 # From the last solution, each pivot must be cheap, so it updates the factor. With less
 # regularisation those updates would lose more digits than refinement gets back. The homotopy
