@@ -15,14 +15,14 @@ best value that anyone proved. A miss counts as the time limit, in each ratio an
 
 import argparse
 import resource
-import time
 from collections import Counter
+from functools import partial
 
 import highspy
 import numpy as np
 import pyscipopt
 import scipy.sparse as sp
-from harness import LEAST_RUNS, REPEAT_SECONDS, Timing, duration, geometric_mean, header, row
+from harness import best_fresh_time, duration, geometric_mean, header, row
 from scipy.optimize import Bounds, LinearConstraint, milp
 from threadpoolctl import threadpool_limits
 
@@ -138,16 +138,6 @@ def highs(problem, limit):
 SOLVERS = {"blockpivot": ours, "SCIP": scip, "HiGHS": highs}
 
 
-def timed(prepare, problem, limit):
-    """Return the best time of a fresh call, repeated while it is quick, and its answer."""
-    times = []
-    while not times or (len(times) < LEAST_RUNS and sum(times) < REPEAT_SECONDS):
-        call, start = prepare(problem, limit), time.perf_counter()
-        value = call()
-        times.append(time.perf_counter() - start)
-    return Timing(min(times), value)
-
-
 def problems(sizes):
     for kind in ("separable", "rotated"):
         for follower in ("linear", "quadratic"):
@@ -168,7 +158,7 @@ def race(wanted, limit, sizes, names):
         if wanted not in " ".join(map(str, label)):
             continue
         runners = [who for who in names if optimum is not None or who != "HiGHS"]
-        runs = {who: timed(SOLVERS[who], problem, limit) for who in runners}
+        runs = {who: best_fresh_time(partial(SOLVERS[who], problem, limit)) for who in runners}
         if optimum is None:
             optimum = min(
                 (run.answer for run in runs.values() if run.answer is not None), default=0

@@ -35,6 +35,16 @@ def best_time(call):
     return Timing(min(times), answer)
 
 
+def best_fresh_time(prepare):
+    """The same for a call that can be made only once. `prepare` returns one, and is not timed."""
+    times = []
+    while not times or (len(times) < LEAST_RUNS and sum(times) < REPEAT_SECONDS):
+        call, start = prepare(), time.perf_counter()
+        answer = call()
+        times.append(time.perf_counter() - start)
+    return Timing(min(times), answer)
+
+
 def timed_in_child(prepare, limit):
     """Time `prepare()()` in a forked process, since not every solver heeds its own limit.
 

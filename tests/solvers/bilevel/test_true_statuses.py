@@ -106,8 +106,8 @@ def test_a_piece_that_cannot_be_solved_is_not_passed_over(monkeypatch):
     made = generate_bilevel(1, 1, rho=[5])
     solve = relaxation.Relaxation.solve
 
-    def failing_at_the_optimum(self, choices, costs=None):
-        solved = solve(self, choices, costs)
+    def failing_at_the_optimum(self, *arguments):
+        solved = solve(self, *arguments)
         if solved.value == approx(made.objective):
             return replace(solved, status=Status.FAILED, value=-np.inf)
         return solved

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.bilevel.pairs import MPCC, Pairs
+from blockpivot.models.bilevel.pairs import MPCC, GapTerms, Pairs
 from blockpivot.models.bilevel.problems import Bilevel, Follower
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import QP
@@ -39,6 +39,8 @@ class Multipliers:
     """Stationarity over the variables; the multipliers' own part is `weights`."""
     weights: Matrix
     constant: Vector
+    scale: Vector
+    """The sign over the largest entry of g."""
     size: float
     """What the follower's objective was divided by."""
 
@@ -74,6 +76,7 @@ def _multipliers(follower: Follower, lb: Vector, ub: Vector) -> Multipliers:
         equations=sense / size * P,
         weights=-(sp.diags_array(scale) @ gradients[limited]).T,
         constant=sense / size * p.q[own],
+        scale=scale,
         size=size,
     )
 
@@ -117,7 +120,8 @@ class Conditions:
             lb=np.concatenate([lb, *(np.where(part.paired, 0, -np.inf) for part in parts)]),
             ub=np.append(ub, np.full(size - n, np.inf)),
         )
-        self.mpcc = MPCC(program, self._pairs(first_rows), (n, int(first_rows[-1])))
+        primal = n, int(first_rows[-1])
+        self.mpcc = MPCC(program, self._pairs(first_rows), primal, self._gap_terms())
 
     def _links(self) -> Matrix:
         """Return the rows that vanish where the leader's variables are the duals they stand for."""
@@ -144,6 +148,21 @@ class Conditions:
             sign.append(np.column_stack([part.sign, np.ones(count)])[part.paired])
             limit.append(np.column_stack([part.limit, np.zeros(count)])[part.paired])
         return Pairs(np.vstack(index), np.vstack(sign), np.vstack(limit))
+
+    def _gap_terms(self) -> GapTerms:
+        n, size = self.n, self.first_multipliers[-1]
+        terms = GapTerms(np.zeros(size, dtype=np.intp), np.zeros(size), np.zeros(size))
+        first_equation = size + self._first_rows[-1]
+        for part, first, row in zip(
+            self.parts, self.first_multipliers, self._first_rows, strict=False
+        ):
+            own, multipliers = part.follower.variables, slice(first, first + len(part.sign))
+            terms.index[own] = first_equation + np.arange(len(own))
+            terms.scale[own], terms.limit[own] = 1, -part.constant
+            terms.index[multipliers] = part.limited + (part.limited >= n) * (size + row - n)
+            terms.scale[multipliers], terms.limit[multipliers] = part.scale, part.limit
+            first_equation += len(own)
+        return terms
 
     def partners(self) -> Matrix:
         """Mark, in the shape of the rows, the products that make up the followers' duality gaps.

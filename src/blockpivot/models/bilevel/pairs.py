@@ -54,6 +54,25 @@ class Pairs:
 
 
 @dataclass(frozen=True)
+class GapTerms:
+    """The followers' duality gaps, as a product x[j] * scale * (v[index] - limit) for each j.
+
+    A follower's variable goes with its stationarity equation, and a multiplier with its limit, so
+    each product is zero at every feasible point. The leader's variables have a `scale` of zero.
+    """
+
+    index: Indices
+    scale: Vector
+    limit: Vector
+
+    def of_part(self, columns: Indices, numbers: Indices) -> "GapTerms":
+        scale = self.scale[columns]
+        return GapTerms(
+            np.where(scale, numbers[self.index[columns]], 0), scale, self.limit[columns]
+        )
+
+
+@dataclass(frozen=True)
 class MPCC:
     """Minimise a QP subject to pairs as well.
 
@@ -64,6 +83,7 @@ class MPCC:
     program: QP
     pairs: Pairs
     primal: tuple[int, int] | None = None
+    gap_terms: GapTerms | None = None
 
     @property
     def limits(self) -> tuple[Vector, Vector]:

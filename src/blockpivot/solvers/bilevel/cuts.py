@@ -25,19 +25,23 @@ from blockpivot.solvers.core.budget import Budget
 
 _ROUNDS = 30  # cuts made from cuts grow dense and weak, so branching takes over after so many
 # Cutting also ends after so many rounds in a row that each close less than this share of the gap.
-_IDLE_ROUNDS, _PROGRESS = 3, 0.02
+_IDLE_ROUNDS, _PROGRESS = 2, 0.15
 # A cut divides by the slacks, so each must be at least this share of the largest of its kind.
 _LEAST_SLACK = 1e-4
 _WIDEST_RANGE = 1e6  # of a cut's coefficients; a wider one would make the bases ill-conditioned
+# Cuts make every node dearer, so they must close this share of the gap that the tree has left.
+_WORTH = 0.5
 _MOST_ENTRIES = 5_000_000  # in the dense rows of the tableau for one round: 40 MB
 
 
-def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relaxation:
-    """Return the relaxation with those cuts that hold its optimum up."""
+def strengthened(
+    relaxation: Relaxation, bound: float, cutoff: float, budget: Budget
+) -> Relaxation | None:
+    """Return the relaxation with those cuts that hold its optimum up, if that is above `bound`."""
     problem, choices, own = relaxation.problem, relaxation.pairs.open(), len(relaxation.units)
-    root = relaxation.solve(choices)
+    root = relaxation.solve(choices, None, relaxation.root)
     if root.status != Status.OPTIMAL:
-        return relaxation
+        return None
     # `current` has the rows cuts @ x >= limits, of which `binding` are tight at `root`.
     current, binding = relaxation, np.empty(0, dtype=bool)
     cuts, limits = sp.csr_array((0, len(problem.program.q))), np.empty(0)
@@ -50,7 +54,7 @@ def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relax
 
     idle = 0
     for _ in range(_ROUNDS):
-        if root.value >= cutoff or idle >= _IDLE_ROUNDS or not current.is_at_vertex:
+        if root.value >= cutoff or idle >= _IDLE_ROUNDS or root.basis is None:
             break
         new_cuts, new_limits = _cuts(current, root)
         if not len(new_limits):
@@ -65,6 +69,8 @@ def strengthened(relaxation: Relaxation, cutoff: float, budget: Budget) -> Relax
         idle = 0 if trial.value - root.value > _PROGRESS * gap else idle + 1
         current, root, cuts, limits = stronger, trial, next_cuts, next_limits
         binding = root.values[own:] - limits <= TIGHT * current.units[own:]
+    if root.value <= bound + _WORTH * (cutoff - bound if cutoff < inf else abs(bound)):
+        return None
     return current if binding.all() else following(cuts[binding], limits[binding])
 
 

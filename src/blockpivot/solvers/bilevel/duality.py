@@ -14,6 +14,7 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import magnitudes, sum_of_rows
 from blockpivot.models.tolerances import ROUNDING
 
 RESIDUAL_ROUNDING = 8 * ROUNDING
@@ -39,17 +40,15 @@ class Duality:
     """Measures errors in any program that has the same P and A as the one given."""
 
     def __init__(self, program: QP) -> None:
-        self._transposed = program.A.T
-        self._abs_P, self._abs_A = abs(program.P), abs(program.A)
-        self._abs_transposed = abs(program.A.T)
+        self._abs_P, self._abs_A = magnitudes(program.P), magnitudes(program.A)
 
     def shortfall(self, p: QP, x: Vector, y: Vector, floor: Vector | float = 0.0) -> Shortfall:
         """Bound the error of x by the duals y.
 
         A row may also miss by its `floor`, which matters where its terms are all near zero.
         """
-        reduced_costs = p.P @ x + p.q - self._transposed @ y
-        terms = self._abs_P @ abs(x) + abs(p.q) + self._abs_transposed @ abs(y)
+        reduced_costs = p.P @ x + p.q - sum_of_rows(y, p.A)
+        terms = self._abs_P @ abs(x) + abs(p.q) + sum_of_rows(abs(y), self._abs_A)
         real = abs(reduced_costs) > RESIDUAL_ROUNDING * terms
         reach = np.where(reduced_costs > 0, x - p.lb, p.ub - x)
         doubt = abs(reduced_costs[real]) @ reach[real]
@@ -81,7 +80,7 @@ def least_stake(p: QP, x: Vector, units: Vector) -> float:
     the `units` of the variables and rows. It cannot grow with a constant, the origin, a penalty's
     weight or a loose bound.
     """
-    values, sizes = np.append(x, p.A @ x), np.append(abs(x), abs(p.A) @ abs(x))
+    values, sizes = np.append(x, p.A @ x), np.append(abs(x), magnitudes(p.A) @ abs(x))
     limits = np.array([np.append(p.lb, p.row_lb), np.append(p.ub, p.row_ub)])
     distances = abs(limits - values)
     real = distances > _NEGLIGIBLE * sizes + ZERO_ROW_ROUNDING * units

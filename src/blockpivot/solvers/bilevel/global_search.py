@@ -10,13 +10,9 @@ from blockpivot.models.bilevel.pairs import MPCC
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext, RuledOut
 from blockpivot.solvers.bilevel.components import Part, independent_parts
 from blockpivot.solvers.bilevel.search import Search, Stage
-from blockpivot.solvers.bilevel.sequential_lcp import PATIENCE, sequential_lcp, trade_members
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.stopping import check_deadline, until_over
 
-# So small a part mostly ends within so many nodes, and then needs no heuristic.
-_FEW_PAIRS, _FIRST_NODES = 8, 20
-_LPS_PER_PAIR = 2  # added to the heuristic's patience: enough to branch once on every pair
 _REPORT_INTERVAL = 1.0  # in seconds, so that the log stays readable
 
 
@@ -26,16 +22,6 @@ def global_candidates(
     """Offer the best piece and the bound that these stages reach, even if a limit stops them."""
     problem, tol = context.problem, context.settings.tol
     yield GlobalSearch(problem, tol, context.budget, context.shown, by_parts).run(*stages)
-
-
-def first_points(search: Search) -> None:
-    """Find a good piece cheaply, so that the cuts and the tree have a value to prune by."""
-    pairs = len(search.problem.pairs)
-    if pairs <= _FEW_PAIRS:
-        search.run(nodes=_FIRST_NODES)
-    if not search.is_finished:
-        trade_members(search)
-        sequential_lcp(search, patience=PATIENCE + _LPS_PER_PAIR * pairs)
 
 
 def bard_moore(search: Search) -> None:

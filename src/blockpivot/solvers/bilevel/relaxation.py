@@ -1,22 +1,26 @@
 """Solve a program again and again, with some members of its pairs imposed."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 
 import numpy as np
+import scipy.sparse as sp
 
 from blockpivot.models.bilevel.pairs import (
     MPCC,
+    OPEN,
     Choices,
     linear_part,
     with_limits,
     without_objective,
 )
-from blockpivot.models.inputs import Indices, Vector
-from blockpivot.models.problems import is_linear
+from blockpivot.models.inputs import Indices, Matrix, Vector
+from blockpivot.models.problems import QP, is_linear
 from blockpivot.models.status import Status
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING, ZERO_ROW_ROUNDING, Duality
+from blockpivot.solvers.bilevel.nodes import LinearNodes, QuadraticNodes
 from blockpivot.solvers.core.budget import Budget, Stopped
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.convexity import Convexity
@@ -30,8 +34,8 @@ TIGHT = 1e-9
 _ENGINE_TOLERANCES = DEFAULT_TOL, RESIDUAL_ROUNDING
 _STATUS_OF_VALUE = {inf: Status.INFEASIBLE, -inf: Status.UNBOUNDED}
 
-Snapshot = tuple[np.ndarray, np.ndarray]
-"""A basis of the simplex core, to come back to."""
+Snapshot = bytes
+"""A basis to start from."""
 
 
 @dataclass(slots=True)
@@ -61,6 +65,8 @@ class Solved:
     """Of the sum that gave `value`."""
     is_feasible: bool = True
     """Whether the rows hold to rounding. If not, the point gives a bound and nothing more."""
+    basis: Snapshot | None = None
+    """Given only with a settled basis. The limits that have duals then prove `bound` alone."""
 
     @property
     def has_point(self) -> bool:
@@ -76,7 +82,7 @@ class Solved:
 
     @property
     def violations(self) -> Vector:
-        return self.slacks.min(axis=1)
+        return np.minimum(self.slacks[:, 0], self.slacks[:, 1])
 
     @property
     def is_complementary(self) -> bool:
@@ -90,46 +96,68 @@ class Solved:
 class Relaxation:
     """The program without its open pairs. Each solve counts as one iteration.
 
-    The warm simplex core solves an LP, or tells whether a QP is feasible before `auto` runs.
+    The compiled nodes come first. Where they cannot tell, the simplex core starts afresh, and
+    after that `auto` runs.
     """
 
     def __init__(self, problem: MPCC, budget: Budget) -> None:
         self.problem, self.pairs, self._budget = problem, problem.pairs, budget
         self.lower, self.upper = problem.limits
         self.is_linear = is_linear(problem.program)
-        self._simplex = Resolver(problem.program)
-        self.units = self._simplex.units
-        self.costs = np.pad(problem.program.q, (0, len(problem.program.row_lb)))
-        self.duality = Duality(problem.program)
+        self._simplex = simplex = Resolver(problem.program)
+        self.units = simplex.units
+        self._linear = LinearNodes(
+            simplex.driver.state, simplex.settler, self.pairs, self.lower, self.upper, self.units
+        )
+        self.costs = np.append(problem.program.q, np.zeros(len(problem.program.row_lb)))
+        self.root: Snapshot | None = None
+        """The optimal basis with all pairs open, which is dual feasible for every node."""
         self._warm_start: tuple[Vector | None, Vector | None] = None, None
         self.solves = 0
-        self.is_at_vertex = False
-        """Whether the last answer was that of the simplex core's own basis."""
 
-    def solve(self, choices: Choices, costs: Vector | None = None) -> Solved:
-        """Minimise the objective or, in its place, some costs on the variables and rows."""
+    @cached_property
+    def duality(self) -> Duality:
+        return Duality(self.problem.program)
+
+    @cached_property
+    def _quadratic(self) -> QuadraticNodes:
+        p, scaling = self._simplex.driver.scaled_problem, self._simplex.driver.scaling
+        return QuadraticNodes(
+            _conditions(p),
+            p.q,
+            1 / scaling.objective,
+            self.pairs,
+            self.lower,
+            self.upper,
+            self.units,
+        )
+
+    def solve(
+        self,
+        choices: Choices,
+        costs: Vector | None = None,
+        start: Snapshot | None = None,
+        cutoff: float = inf,
+    ) -> Solved:
+        """Minimise the objective or, in its place, some costs on the variables and rows.
+
+        `start` is the basis of a node with fewer members. A solve may end as soon as its bound is
+        at least `cutoff`.
+        """
         if self._budget.spend():
             raise Stopped
         self.solves += 1
-        lower, upper = self.pairs.impose(choices, self.lower, self.upper)
         inner = self._budget.inner()
-        vertex: Solved | None
-        if (crossed := lower > upper).any():
-            weights = crossed.astype(float)
-            vertex = self._solved(Status.INFEASIBLE, inf, np.zeros(len(lower)), weights)
+        if costs is None and not self.is_linear:
+            solved = self._solve_qp(choices, start or self.root, cutoff, inner)
         else:
-            # Of a QP, with costs of zero, this asks only whether there is a point.
-            linear = costs if costs is not None else self.costs * self.is_linear
-            vertex = self._by_simplex(linear, lower, upper, inner)
-        is_lp = self.is_linear or costs is not None
-        self.is_at_vertex = vertex is not None and (is_lp or vertex.status == Status.INFEASIBLE)
-        if vertex is not None and self.is_at_vertex:
-            solved = vertex
-        elif not inner.stopped:
-            solved = self._by_engine(costs, lower, upper, inner, is_feasible=vertex is not None)
+            solved = self._by_simplex(choices, self.costs if costs is None else costs, start, inner)
+            solved = solved or self._by_engine(choices, costs, inner, is_feasible=False)
         self._budget.follow(inner)
         if self._budget.stopped:
             raise Stopped
+        if self.root is None and costs is None and solved.has_point and (choices == OPEN).all():
+            self.root = solved.basis
         return solved
 
     def forgiving(self) -> "Relaxation | None":
@@ -168,13 +196,6 @@ class Relaxation:
         """Return how some variables and rows change with each nonbasic one, in scaled units."""
         return self._simplex.tableau_rows(chosen, self._budget)
 
-    def basis(self) -> Snapshot | None:
-        return self._simplex.snapshot() if self.is_linear else None
-
-    def return_to(self, basis: Snapshot | None) -> None:
-        if basis is not None:
-            self._simplex.restore(basis)
-
     def _solved(
         self, status: Status, value: float, values: Vector, duals: Vector, noise: float = 0.0
     ) -> Solved:
@@ -182,20 +203,52 @@ class Relaxation:
         return Solved(status, value, values, duals, slacks, noise)
 
     def _by_simplex(
-        self, costs: Vector, lower: Vector, upper: Vector, budget: Budget
+        self, choices: Choices, costs: Vector, start: Snapshot | None, budget: Budget
     ) -> Solved | None:
-        """Solve an LP from the last basis. Return None if the simplex core could not."""
+        """Solve an LP. Return None if the simplex core could not."""
+        if answer := self._linear.solve(choices, costs, start, budget):
+            return _settled(*answer, self._linear.snapshot())
+        lower, upper = self.pairs.impose(choices, self.lower, self.upper)
+        if (crossed := lower > upper).any():
+            return self._solved(Status.INFEASIBLE, inf, np.zeros(len(lower)), 1.0 * crossed)
         found = self._simplex.resolve(costs, lower, upper, budget)
         if found is None:
             return None
         solved = self._solved(_STATUS_OF_VALUE.get(found.value, Status.OPTIMAL), *found)
-        solved.rounding = ROUNDING * float(abs(self.costs) @ abs(solved.values))
+        solved.rounding = ROUNDING * float(abs(costs) @ abs(solved.values))
         return solved
 
+    def _solve_qp(
+        self, choices: Choices, start: Snapshot | None, cutoff: float, budget: Budget
+    ) -> Solved:
+        """Pivot from `start`, or else from any vertex. Failing both, run `auto`."""
+        if start and (solved := self._by_pivots(choices, start, cutoff, budget)):
+            return solved
+        vertex = self._by_simplex(choices, 0 * self.costs, None, budget)
+        if vertex and vertex.status == Status.INFEASIBLE:
+            return vertex
+        if (
+            vertex
+            and vertex.basis
+            and (solved := self._by_pivots(choices, vertex.basis, inf, budget))
+        ):
+            return solved
+        return self._by_engine(choices, None, budget, is_feasible=vertex is not None)
+
+    def _by_pivots(
+        self, choices: Choices, start: Snapshot, cutoff: float, budget: Budget
+    ) -> Solved | None:
+        """Solve a QP. The point of a piece must also meet its rows, unless it is of no interest."""
+        if not (answer := self._quadratic.solve(choices, start, cutoff, budget)):
+            return None
+        solved = _settled(*answer, self._quadratic.snapshot())
+        return solved if solved.is_feasible or solved.bound >= cutoff or OPEN in choices else None
+
     def _by_engine(
-        self, costs: Vector | None, lower: Vector, upper: Vector, budget: Budget, is_feasible: bool
+        self, choices: Choices, costs: Vector | None, budget: Budget, is_feasible: bool
     ) -> Solved:
         """Solve by `auto`. `is_feasible` says that the simplex core has found a point."""
+        lower, upper = self.pairs.impose(choices, self.lower, self.upper)
         p, zero = with_limits(self.problem.program, lower, upper), np.zeros(len(lower))
         n, duality = len(p.q), self.duality
         if costs is not None:
@@ -203,7 +256,7 @@ class Relaxation:
             p.q = costs[:n] + costs[n:] @ p.A
             duality = Duality(p)
         solved = self._solved(Status.FAILED, -inf, zero, zero)
-        for tol in _ENGINE_TOLERANCES:
+        for tol in () if budget.stopped else _ENGINE_TOLERANCES:
             context = SolveContext(p, tol, budget, Convexity(p, True), *self._warm_start)
             result = solve_and_verify(context)
             x, y, ray = result.x, result.row_duals, result.certificate
@@ -225,3 +278,26 @@ class Relaxation:
             if short.is_feasible and not short.doubt:
                 break
         return solved
+
+
+def _conditions(p: QP) -> Matrix:
+    """Return the matrix of the optimality conditions that `QuadraticNodes` pivots on."""
+    if isinstance(p.A, np.ndarray) and isinstance(p.P, np.ndarray):
+        m = len(p.row_lb)
+        return np.block([[p.A, np.zeros((m, m + 1))], [p.P, -p.A.T, p.q[:, None]]])
+    A, P, q = (sp.coo_array(each) for each in (p.A, p.P, p.q[:, None]))
+    return sp.block_array([[A, None, None], [P, -A.T, q]], format="csr")
+
+
+def _settled(
+    value: float,
+    values: Vector,
+    duals: Vector,
+    slacks: Vector,
+    noise: float,
+    rounding: float,
+    is_feasible: bool,
+    basis: Snapshot,
+) -> Solved:
+    status = Status.INFEASIBLE if value == inf else Status.OPTIMAL
+    return Solved(status, value, values, duals, slacks, noise, 0.0, rounding, is_feasible, basis)

@@ -3,9 +3,8 @@
 A node imposes one member of some pairs, and its relaxation ignores the other pairs. A node that
 cannot be closed is split on a violated pair, with one child for each member.
 
-Sources: Bard and Moore (1990), with the conditions of Hansen, Jaumard and Savard (1992) and the
-reliability branching of Achterberg, Koch and Martin (2005). Bard and Moore's own rule is the
-largest product, depth first.
+Sources: Bard and Moore (1990), whose own rule is the largest product, depth first. The default is
+to branch by pseudocosts, and to reuse the proofs of closed nodes; learning.pyx has both.
 
 Every bound here is a true one: a value less all that may be wrong with it. A node that such a bound
 cannot close is compared with the best point by the objective's fall between the two, in which no
@@ -15,35 +14,33 @@ constant or far origin takes part.
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from math import inf
 
 import numpy as np
 
 from blockpivot.models.bilevel.pairs import MPCC, OPEN, Choices
-from blockpivot.models.inputs import Indices, Vector
+from blockpivot.models.inputs import Vector
 from blockpivot.models.status import Status
-from blockpivot.solvers.bilevel.clauses import Clauses
+from blockpivot.solvers.bilevel.clauses import known_conflicts
 from blockpivot.solvers.bilevel.cuts import strengthened
 from blockpivot.solvers.bilevel.duality import least_stake, whole_stake
+from blockpivot.solvers.bilevel.learning import Pseudocosts
 from blockpivot.solvers.bilevel.relaxation import TIGHT, Relaxation, Snapshot, Solved
 from blockpivot.solvers.core.budget import Budget, Stopped
 
 # Beyond this much in open nodes, the search goes depth first and so stops growing.
 _QUEUE_BYTES = 3e8
-# An estimate of one open node: its Python objects, and its arrays for each variable and row.
-_NODE_BYTES, _BYTES_PER_ENTRY = 700, 6
-# A probe costs two LPs. So a member's pseudocost is trusted after this few observations,
-_RELIABLE = 2
-_PROBES = 4  # and only so many pairs are probed at one node.
-# Added to each rise as a share of the largest, so that a zero does not erase the other member's.
-_LEAST_RISE = 1e-3
-_TIE_BREAK = 1e-6  # among equal scores, prefer the more violated pair
-_INFEASIBLE_RISE = 1e30  # stands for infinity, but leaves a product of two rises finite
+# An estimate of one open node's Python objects. It also has a byte for each pair, variable and row.
+_NODE_BYTES = 500
 # Rounding excuses a node that looks better by at most this share of the least stake.
 _EXCUSED = 1e-5
 # A piece that rounding could make better by this share of the whole stake is left undecided.
 _REAL_DOUBT = 1e-6
+
+_Probed = dict[tuple[int, int], Solved | None]
+"""The child of a pair and a member, or None if it is closed."""
 
 
 @dataclass(order=True, slots=True)
@@ -55,6 +52,8 @@ class _Node:
     basis: Snapshot | None = field(compare=False, default=None)
     origin: tuple[int, int, float] | None = field(compare=False, default=None)
     """The pair and member that made it, and that member's slack in the parent."""
+    solved: Solved | None = field(compare=False, default=None)
+    """The answer to the root, which is known before the tree begins."""
 
 
 class Search:
@@ -70,6 +69,8 @@ class Search:
         """No node with a bound of `cutoff` or more is of interest."""
         self.piece: Choices | None = None
         self.best: Solved | None = None
+        self.latest: Solved | None = None
+        """The root, and then the last relaxation that was split."""
         self.on_progress: Callable[[bool], None] = lambda improved: None
         self._numbers = count()
         self._queue: list[_Node] = []
@@ -77,9 +78,8 @@ class Search:
         self._stake = 0.0
         self._unsettled = inf  # the least bound of a piece that could not be decided
         self._conceded = inf  # and that of a node which was better, but by less than `tol` asks
-        self._clauses = Clauses(problem)
-        # A member's pseudocost is its gains over its count.
-        self._gains, self._counts = np.zeros((2, len(problem.pairs), 2))
+        self._conflicts = known_conflicts(problem)
+        self._pseudocosts = Pseudocosts(len(problem.pairs), TIGHT)
 
     @property
     def x(self) -> Vector | None:
@@ -97,6 +97,10 @@ class Search:
     @property
     def is_finished(self) -> bool:
         return self.value == -inf or self._least_open() >= self.cutoff
+
+    @property
+    def has_nodes(self) -> bool:
+        return bool(self._stack or self._queue) and not self.is_finished
 
     @property
     def is_infeasible(self) -> bool:
@@ -117,10 +121,11 @@ class Search:
             self.problem, self.relaxation, self._with_cuts = wider.problem, wider, wider
             root = wider.solve(self.problem.pairs.open())
         self.raise_bound(root.bound)
+        self.latest = self._stack[0].solved = root
 
-    def offer(self, piece: Choices) -> Solved:
+    def offer(self, piece: Choices, start: Snapshot | None = None) -> Solved:
         """Solve a piece, and keep it if it is the best."""
-        solved = self.relaxation.solve(piece)
+        solved = self.relaxation.solve(piece, None, start, self.cutoff)
         is_usable = solved.has_point and solved.is_feasible
         if is_usable and solved.bound < self.cutoff and self._is_better(solved):
             self.value, self.piece, self.best = solved.value, piece, solved
@@ -144,6 +149,9 @@ class Search:
             return False
         if self.best is None:
             return is_piece and solved.value >= self.cutoff
+        errors = solved.error + self.best.error
+        if self.value - solved.value > self._allowed_gap + _EXCUSED * self._stake + errors:
+            return False
         fall, noise = self.relaxation.fall(self.best, solved)
         fall, excused = fall + solved.doubt, min(noise, _EXCUSED * self._stake)
         # A relaxation can be split until it is clear. A piece cannot, so it must be taken as it is.
@@ -161,11 +169,12 @@ class Search:
         return _REAL_DOUBT * max(whole_stake(self.problem.program, x), self._stake)
 
     def add_cuts(self) -> None:
-        """Strengthen the relaxation, and start the tree again."""
+        """Start the tree again with cuts, if they raise the root's bound above the tree's."""
         if self.relaxation.is_linear:
-            goal = self.value - self._allowed_gap
-            self._with_cuts = strengthened(self.relaxation, goal, self.budget)
-            self.confine(self.problem.pairs.open(), self._least_open())
+            goal, bound = self.value - self._allowed_gap, self._least_open()
+            if stronger := strengthened(self.relaxation, bound, goal, self.budget):
+                self._with_cuts = stronger
+                self.confine(self.problem.pairs.open(), bound)
 
     def confine(self, choices: Choices, bound: float = -inf) -> None:
         """Start a new tree, over the pieces that have these members."""
@@ -221,105 +230,97 @@ class Search:
         The dive goes on with the more promising child, if its bound is in the lower half of the
         gap. Otherwise some other node is much more promising.
         """
-        node_bytes = _NODE_BYTES + _BYTES_PER_ENTRY * len(self._with_cuts.units)
+        node_bytes = _NODE_BYTES + len(self._with_cuts.units) + len(parent.choices)
         if len(self._queue) * node_bytes >= _QUEUE_BYTES:
             return children
         least = min(self._queue[0].bound if self._queue else inf, parent.bound)
         dives = children[-1].bound <= (least + self.value) / 2 or least == -inf
         for child in children[:-1] if dives else children:
-            child.basis = self._with_cuts.basis()
             heapq.heappush(self._queue, child)
         return children[-1:] if dives else []
 
     def _expand(self, node: _Node, plain: bool) -> list[_Node]:
         """Return the children of a node, the more promising last."""
         choices = node.choices
-        if not plain and not self._clauses.propagate(choices):
+        if not (plain or node.solved or self._conflicts.propagate(choices)):
             return []
         # Step 1: solve the relaxation, and prune by its bound.
-        self._with_cuts.return_to(node.basis)
-        solved = self._with_cuts.solve(choices)
+        solved = node.solved or self._with_cuts.solve(choices, None, node.basis, self.cutoff)
         if node.origin:
-            self._learn(*node.origin, solved.value - node.bound)
-        if self._closes(solved):
+            self._observe(*node.origin, solved.value - node.bound)
+        if self._prunes(choices, solved):
             return []
         # Step 2: if its point meets the pairs, solve that piece, and prune by the new value.
-        undecided, bound = choices == OPEN, max(node.bound, solved.bound)
-        is_leaf = not undecided.any()
-        if solved.is_complementary or is_leaf:
-            on_piece = self.offer(solved.nearest_piece(choices))
-            # A relaxation whose own point is on the piece has that piece's optimum.
-            is_on_piece = not solved.violations[undecided].any()
-            has_same_value = abs(on_piece.value - solved.value) <= on_piece.error + solved.error
-            if self._closes(solved, is_piece=is_on_piece and has_same_value):
-                return []
-            if is_leaf:
-                if not self._closes(on_piece, is_piece=True):
-                    self._unsettled = min(self._unsettled, max(bound, on_piece.bound))
-                return []
+        bound = max(node.bound, solved.bound)
+        violated = self._pseudocosts.count_violated(choices, solved.slacks)
+        if not violated and self._ends_on_piece(choices, solved, bound):
+            return []
         # Step 3: branch.
-        violated = np.flatnonzero(undecided & (solved.violations > TIGHT))
-        if plain or not len(violated) or bound == -inf or solved.status != Status.OPTIMAL:
-            products = np.where(undecided, solved.slacks.prod(axis=1), -1)
-            pair, bounds, first = int(products.argmax()), [bound, bound], 1
+        self.latest = solved
+        probed: _Probed = {}
+        if plain or not violated or bound == -inf or solved.status != Status.OPTIMAL:
+            products = np.where(choices == OPEN, solved.slacks.prod(axis=1), -1)
+            pair, first = int(products.argmax()), 1
         else:
-            pair, bounds, first = self._choose(choices, solved, violated)
-            bounds = [max(bound, each) for each in bounds]
+            probe = partial(self._probe, choices, solved, probed)
+            pair, first = self._pseudocosts.choose(choices, solved.slacks, probe)
         children = []
         for member in (1 - first, first):
-            if bounds[member] < self.cutoff:
-                child = _Node(bounds[member], -next(self._numbers), choices.copy())
-                child.choices[pair] = member
-                if bounds[member] == bound:  # otherwise a probe has already learnt from this child
-                    child.origin = pair, member, solved.slacks[pair, member]
-                children.append(child)
+            child = _Node(bound, -next(self._numbers), choices.copy(), solved.basis)
+            child.choices[pair] = member
+            if (pair, member) not in probed:
+                child.origin = pair, member, solved.slacks[pair, member]
+            elif known := probed[pair, member]:
+                child.bound, child.basis = max(bound, known.bound), known.basis or child.basis
+            else:
+                continue
+            children.append(child)
         return children
 
-    def _choose(
-        self, choices: Choices, solved: Solved, violated: Indices
-    ) -> tuple[int, list[float], int]:
-        """Return a pair, the bounds of its children, and the member to try first.
+    def _ends_on_piece(self, choices: Choices, solved: Solved, bound: float) -> bool:
+        """Solve the piece nearest to a relaxation's point, and tell whether the node is done."""
+        undecided = choices == OPEN
+        is_leaf = not undecided.any()
+        if not is_leaf and not solved.has_point:
+            return False
+        start = solved.basis if self._with_cuts is self.relaxation else None
+        on_piece = self.offer(solved.nearest_piece(choices), start)
+        # A relaxation whose own point is on the piece has that piece's optimum.
+        is_on_piece = not solved.violations[undecided].any()
+        has_same_value = abs(on_piece.value - solved.value) <= on_piece.error + solved.error
+        if self._closes(solved, is_piece=is_on_piece and has_same_value):
+            return True
+        if is_leaf and not self._closes(on_piece, is_piece=True):
+            self._unsettled = min(self._unsettled, max(bound, on_piece.bound))
+        return is_leaf
 
-        Imposing a member is expected to raise the bound by its pseudocost times the square root of
-        its slack. A pair's score is the product of its two rises.
-        """
-        counts = self._counts[violated]
-        average = self._gains.sum(axis=0) / np.maximum(self._counts.sum(axis=0), 1)
-        pseudocosts = np.where(counts > 0, self._gains[violated] / np.maximum(counts, 1), average)
-        rises = pseudocosts * np.sqrt(solved.slacks[violated])
-        order = np.argsort(-_scores(rises) * (1 + _TIE_BREAK * solved.violations[violated]))
+    def _prunes(self, choices: Choices, solved: Solved) -> bool:
+        """Tell whether a relaxation closes its node, and if so keep the members that did it."""
+        if not self._closes(solved):
+            return False
+        if solved.basis:
+            self._conflicts.learn(choices, solved.duals)
+        return True
 
-        # Strong branching: solve the children of the best pairs whose pseudocosts are unreliable.
-        probed = {}
-        for k in order[counts[order].min(axis=1) < _RELIABLE][:_PROBES]:
-            probed[k] = [self._probe(choices, solved, violated[k], member) for member in (0, 1)]
-            rises[k] = np.clip(np.array(probed[k]) - solved.value, 0, _INFEASIBLE_RISE)
-            if max(probed[k]) >= self.cutoff:  # one child is closed already
-                return violated[k], probed[k], int(rises[k].argmin())
-        best = int(_scores(rises).argmax()) if probed else order[0]
-        return violated[best], probed.get(best, [solved.bound] * 2), int(rises[best].argmin())
-
-    def _probe(self, choices: Choices, parent: Solved, pair: int, member: int) -> float:
-        """Solve one child, learn from it, and return its bound."""
-        child = choices.copy()
+    def _probe(
+        self, choices: Choices, parent: Solved, probed: _Probed, pair: int, member: int
+    ) -> float:
+        """Solve one child, note it in `probed`, and return its rise: inf if it is closed."""
+        child, solved = choices.copy(), None
         child[pair] = member
-        solved = self._with_cuts.solve(child) if self._clauses.propagate(child) else None
+        if self._conflicts.propagate(child):
+            solved = self._with_cuts.solve(child, None, parent.basis, self.cutoff)
         rise = solved.value - parent.value if solved else inf
-        self._learn(pair, member, parent.slacks[pair, member], rise)
-        return max(parent.bound, solved.bound) if solved else inf
+        self._observe(pair, member, parent.slacks[pair, member], rise)
+        probed[pair, member] = None if not solved or self._prunes(child, solved) else solved
+        return max(rise, 0) if probed[pair, member] else inf
 
-    def _learn(self, pair: int, member: int, slack: float, rise: float) -> None:
-        """Update a member's pseudocost. An infeasible child counts as closing the whole gap."""
-        if rise == inf:
-            rise = self.value - self.bound
-        if 0 <= rise < inf and slack > TIGHT:
-            self._gains[pair, member] += rise / np.sqrt(slack)
-            self._counts[pair, member] += 1
+    def _observe(self, pair: int, member: int, slack: float, rise: float) -> None:
+        """Update a member's pseudocost. No rise counts for more than the gap of its node."""
+        self._pseudocosts.observe(
+            pair, member, slack, min(rise, self.value - self._stack[-1].bound)
+        )
 
 
 Stage = Callable[[Search], None]
 """One step of a method. It leaves its pieces and its bounds in the search."""
-
-
-def _scores(rises: Vector) -> Vector:
-    return (rises + _LEAST_RISE * (rises.max() or 1.0)).prod(axis=1)

@@ -24,7 +24,6 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.penalties import penalty_descent, products
 from blockpivot.solvers.bilevel.relaxation import TIGHT, Relaxation, Solved
 from blockpivot.solvers.bilevel.search import Search
-from blockpivot.solvers.core.budget import Stopped
 
 PATIENCE = 20
 """The LPs that one LCP may take when the method serves only to find a good start."""
@@ -99,15 +98,18 @@ def trade_members(search: Search) -> None:
 
     It goes round the pairs until a whole round has gained nothing.
     """
-    pairs, idle, pair = len(search.problem.pairs), 0, 0
-    while search.best and search.piece is not None and idle < pairs and search.value > -inf:
-        if search.budget.is_over():
-            raise Stopped
-        pair, before = (pair + 1) % pairs, search.value
-        duals = _duals_of_members(search, search.best, search.piece)
-        if duals[pair] > TIGHT * duals.max():
-            _trade(search, search.piece.copy(), pair)
-        idle = 0 if search.value < before else idle + 1
+    last = 0
+    # Watched: each turn but the last solves a relaxation, which raises `Stopped` at a limit.
+    while (best := search.best) and (piece := search.piece) is not None and search.value > -inf:
+        duals = _duals_of_members(search, best, piece)
+        holding = np.flatnonzero(duals > TIGHT * duals.max(initial=0))
+        for pair in np.append(holding[holding > last], holding[holding <= last]):
+            _trade(search, piece.copy(), pair)
+            if search.best is not best:
+                last = pair
+                break
+        else:
+            return
 
 
 def _trade(search: Search, piece: Choices, pair: int) -> None:

@@ -15,7 +15,7 @@ from blockpivot.solvers.bilevel.candidate import (
 )
 from blockpivot.solvers.bilevel.descent import nonlinear_descent_candidates
 from blockpivot.solvers.bilevel.exploration import explored
-from blockpivot.solvers.bilevel.global_search import bard_moore, first_points, global_candidates
+from blockpivot.solvers.bilevel.global_search import bard_moore, global_candidates
 from blockpivot.solvers.bilevel.local import (
     extreme_point_candidates,
     first_piece,
@@ -27,6 +27,7 @@ from blockpivot.solvers.bilevel.penalties import duality_gap_penalty, exact_pena
 from blockpivot.solvers.bilevel.search import Search, Stage
 from blockpivot.solvers.bilevel.sequential_lcp import sequential_lcp
 from blockpivot.solvers.bilevel.smooth.method import auto_candidates, quadratic_candidates
+from blockpivot.solvers.bilevel.strategy import STAGES
 from blockpivot.solvers.bilevel.vertices import candler_townsley, kth_best
 from blockpivot.solvers.registry.spec import MethodSpec, Requirement
 
@@ -77,7 +78,7 @@ def _local_minimum(context: PairsContext) -> Iterator[PairsCandidate]:
 
 def _auto(context: PairsContext) -> Iterator[PairsCandidate]:
     if context.convexity.holds():
-        name, method = "branch_and_bound", _global(first_points, Search.add_cuts, Search.run)
+        name, method = "branch_and_bound", _global(*STAGES)
     else:
         name, method = "steepest_descent", _local_minimum
     yield PairsCandidate(method=name)  # in case it stops before its first candidate

@@ -39,24 +39,11 @@ class Resolver:
     """
 
     def __init__(self, problem: QP) -> None:
-        self._driver = SimplexDriver(
+        self.driver = SimplexDriver(
             problem, pivots_per_variable=_PIVOTS_PER_VARIABLE, follow_bounds=False
         )
-        self.units, self._state = self._driver.units, self._driver.state
-        self._settler = Settler(self._state)
-
-    def snapshot(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the basis, and one bit for each variable: whether it is on its upper bound."""
-        state = self._state
-        return state.basis.copy(), np.packbits(state.values >= state.upper_bounds)
-
-    def restore(self, snapshot: tuple[np.ndarray, np.ndarray]) -> None:
-        """Start the next solve from a snapshot."""
-        state = self._state
-        state.basis[:], bits = snapshot
-        on_upper = np.unpackbits(bits, count=len(state.values))
-        bounds = np.where(on_upper, state.upper_bounds, state.lower_bounds)
-        state.values[:] = np.where(np.isfinite(bounds), bounds, 0.0)
+        self.units, self._state = self.driver.units, self.driver.state
+        self.settler = Settler(self._state)
 
     def start_like(self, other: "Resolver", shared: np.ndarray) -> None:
         """Take the basis of an LP whose `shared` variables and rows are the first of ours."""
@@ -70,7 +57,7 @@ class Resolver:
         """Return how some entries change with each nonbasic one, in scaled units; NaN if unsure."""
         rates = np.empty((len(chosen), len(self.units)))
         for k, variable in enumerate(chosen):
-            row = None if budget.is_over() else self._settler.rates_of(variable, budget)
+            row = None if budget.is_over() else self.settler.rates_of(variable, budget)
             rates[k] = np.nan if row is None else row
         return rates
 
@@ -78,7 +65,7 @@ class Resolver:
         self, costs: Vector, lower: Vector, upper: Vector, budget: Budget
     ) -> Resolved | None:
         """Return an answer in which only rounding is left, or None if there is none to be had."""
-        driver, settler = self._driver, self._settler
+        driver, settler = self.driver, self.settler
         state, units = self._state, self.units
         driver.load(costs, lower, upper)
         # Keep the updated factors of the last solve if they will do, and else insist on fresh ones.

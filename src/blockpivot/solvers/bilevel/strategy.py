@@ -1,0 +1,59 @@
+"""The stages of `auto`'s global search: a point at once, and then only what the tree shows to pay.
+
+Most trees end sooner than heuristics or cuts would. So each of those waits until the tree has cost
+about as much as it will.
+"""
+
+from blockpivot.solvers.bilevel.clauses import FEW_PAIRS
+from blockpivot.solvers.bilevel.responses import Responses
+from blockpivot.solvers.bilevel.search import Search
+from blockpivot.solvers.bilevel.sequential_lcp import PATIENCE, sequential_lcp, trade_members
+
+_DIVE_NODES = 50  # a dive that takes longer is mostly lost
+_FIRST_NODES = 100  # about the cost of a round of trades, or of the cuts
+_LPS_PER_PAIR = 2  # added to the heuristic's patience: enough to branch once on every pair
+
+
+def first_point(search: Search) -> None:
+    """Find any piece, so that a limit finds a point as well as the root's bound."""
+    pairs = len(search.problem.pairs)
+    if pairs > FEW_PAIRS and search.latest and not search.latest.is_complementary:
+        _respond(search)
+    if search.piece is None:
+        search.run(nodes=_DIVE_NODES, until_improved=True)
+    if search.piece is None and search.has_nodes:
+        sequential_lcp(search, patience=PATIENCE + _LPS_PER_PAIR * pairs)
+
+
+def short_search(search: Search) -> None:
+    """Give the tree a turn. If that does not end it, find it a good value to prune by."""
+    search.run(nodes=_FIRST_NODES)
+    if search.has_nodes:
+        trade_members(search)
+    if search.has_nodes:
+        search.add_cuts()
+
+
+def long_search(search: Search) -> None:
+    """Finish the tree. Between ever longer turns, look for a better point."""
+    nodes, traded = _FIRST_NODES, search.best
+    # Watched: `run` looks at the budget.
+    while search.has_nodes:
+        nodes *= 2
+        search.run(nodes=nodes)
+        if search.has_nodes:
+            _respond(search)
+            if search.best is not traded:
+                trade_members(search)
+                traded = search.best
+
+
+def _respond(search: Search) -> None:
+    terms, point = search.problem.gap_terms, search.latest
+    if terms and point and point.has_point:
+        responses = Responses(search.relaxation, terms, search.budget)
+        if (piece := responses.piece(point.values)) is not None:
+            search.offer(piece)
+
+
+STAGES = first_point, short_search, long_search
