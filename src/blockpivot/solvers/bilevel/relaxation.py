@@ -151,8 +151,8 @@ class Relaxation:
         if costs is None and not self.is_linear:
             solved = self._solve_qp(choices, start or self.root, cutoff, inner)
         else:
-            solved = self._by_simplex(choices, self.costs if costs is None else costs, start, inner)
-            solved = solved or self._by_engine(choices, costs, inner, is_feasible=False)
+            vertex = self._by_simplex(choices, self.costs if costs is None else costs, start, inner)
+            solved = vertex or self._by_engine(choices, costs, inner, is_feasible=False)
         self._budget.follow(inner)
         if self._budget.stopped:
             raise Stopped
@@ -210,7 +210,7 @@ class Relaxation:
             return _settled(*answer, self._linear.snapshot())
         lower, upper = self.pairs.impose(choices, self.lower, self.upper)
         if (crossed := lower > upper).any():
-            return self._solved(Status.INFEASIBLE, inf, np.zeros(len(lower)), 1.0 * crossed)
+            return self._solved(Status.INFEASIBLE, inf, np.zeros(len(lower)), crossed.astype(float))
         found = self._simplex.resolve(costs, lower, upper, budget)
         if found is None:
             return None

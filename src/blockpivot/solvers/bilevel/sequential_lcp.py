@@ -103,7 +103,7 @@ def trade_members(search: Search) -> None:
     while (best := search.best) and (piece := search.piece) is not None and search.value > -inf:
         duals = _duals_of_members(search, best, piece)
         holding = np.flatnonzero(duals > TIGHT * duals.max(initial=0))
-        for pair in np.append(holding[holding > last], holding[holding <= last]):
+        for pair in np.append(holding[holding > last], holding[holding <= last]).tolist():
             _trade(search, piece.copy(), pair)
             if search.best is not best:
                 last = pair

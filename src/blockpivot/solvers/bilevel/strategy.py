@@ -4,14 +4,22 @@ Most trees end sooner than heuristics or cuts would. So each of those waits unti
 about as much as it will.
 """
 
+import numpy as np
+
 from blockpivot.solvers.bilevel.clauses import FEW_PAIRS
 from blockpivot.solvers.bilevel.responses import Responses
 from blockpivot.solvers.bilevel.search import Search
 from blockpivot.solvers.bilevel.sequential_lcp import PATIENCE, sequential_lcp, trade_members
+from blockpivot.solvers.bilevel.smooth.path import Opening, PathEnding, RelaxedPath
+from blockpivot.solvers.bilevel.smooth.quadratic import qp_on_tape
 
 _DIVE_NODES = 50  # a dive that takes longer is mostly lost
 _FIRST_NODES = 100  # about the cost of a round of trades, or of the cuts
 _LPS_PER_PAIR = 2  # added to the heuristic's patience: enough to branch once on every pair
+_OPENING = Opening(bound=10.0, mu=1.0, adaptive=True)  # far inside, from where it crawls least
+# Each stage divides the bound on the products by ten. The first few cannot tell members apart.
+_STAGES, _LOOSE_STAGES = 10, 4
+_BARRIER_ITERATIONS = 200  # most runs that reach a piece at all take under half of these
 
 
 def first_point(search: Search) -> None:
@@ -21,6 +29,8 @@ def first_point(search: Search) -> None:
         _respond(search)
     if search.piece is None:
         search.run(nodes=_DIVE_NODES, until_improved=True)
+    if search.piece is None and search.has_nodes:
+        _follow_barrier(search)
     if search.piece is None and search.has_nodes:
         sequential_lcp(search, patience=PATIENCE + _LPS_PER_PAIR * pairs)
 
@@ -54,6 +64,21 @@ def _respond(search: Search) -> None:
         responses = Responses(search.relaxation, terms, search.budget)
         if (piece := responses.piece(point.values)) is not None:
             search.offer(piece)
+
+
+def _follow_barrier(search: Search) -> None:
+    """Tighten the pairs within the interior point method, and try the pieces that it points to."""
+    p, point = search.problem.program, search.latest
+    start = point.values[: len(p.q)] if point else np.zeros(len(p.q))
+    path = RelaxedPath(qp_on_tape(p, start), search.problem.pairs, search.budget)
+    if not path.start(_OPENING, _BARRIER_ITERATIONS):
+        return
+    for stage in range(_STAGES):
+        is_centred = path.centre() is PathEnding.CENTRED
+        is_telling = stage >= _LOOSE_STAGES or not is_centred
+        if (is_telling and search.offer(path.piece()).has_point) or not is_centred:
+            return
+        path.tighten()
 
 
 STAGES = first_point, short_search, long_search
