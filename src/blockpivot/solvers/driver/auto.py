@@ -132,6 +132,8 @@ def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candid
         yield from dual_candidates(context)
     if has_few_rows(problem):
         yield from few_rows_turn(context)
+    if budget.stopped and budget.iterations:
+        return  # setting up the next method could take longer than all that went before
     yield from interior_candidates(context, problem)
 
     def by_lemke(conditions: LCP, _: Vector | None) -> Iterator[Candidate]:

@@ -81,6 +81,13 @@ def few_row_candidates(
         miss = rows @ it.point
         multipliers = y - penalties * miss
         if (abs(miss) <= _ROW_MET * (abs(rows) @ abs(it.point))).all():
+            # The penalties' rounding is left in the gradient, and one more step takes it out.
+            reduced = gradient + np.append(P @ x, np.zeros(m)) - multipliers @ rows
+            step, change = _newton_step(it, rows, penalties, reduced, miss)
+            x, multipliers = (
+                np.clip(it.point + step, lb, ub)[:n],
+                multipliers + change + penalties * miss,
+            )
             active = np.where(multipliers > 0, slacks == problem.row_lb, slacks == problem.row_ub)
             if conditions.measure(x, multipliers * active, tol)[0]:
                 yield Candidate(Status.OPTIMAL, x.copy(), row_duals=multipliers * active)
@@ -91,10 +98,20 @@ def few_row_candidates(
         if error >= least and fallback is not None:
             y, fallback = fallback, None  # the Newton step overshot; a plain one cannot
             continue
-        it.block.factor((lb < it.point) & (it.point < ub))
-        response = np.array([rows @ it.block.apply_inverse(row) for row in rows])
-        try:
-            y = y - np.linalg.solve(response + np.diag(_DUAL_REGULARISATION / penalties), miss)
-        except np.linalg.LinAlgError:
-            return
+        y = y + _newton_step(it, rows, penalties, None, miss)[1]
         fallback, least = multipliers, error
+
+
+def _newton_step(
+    it: Iterate, rows: Vector, penalties: Vector, gradient: Vector | None, miss: Vector
+) -> tuple[Vector, Vector]:
+    """Return the steps of the free variables and the multipliers that cancel both residuals."""
+    it.block.factor((it.system.lb < it.point) & (it.point < it.system.ub))
+    responses = np.array([it.block.apply_inverse(row) for row in rows])
+    step = 0 * it.point if gradient is None else -it.block.apply_inverse(gradient)
+    schur = responses @ rows.T + np.diag(_DUAL_REGULARISATION / penalties)
+    try:
+        change = -np.linalg.solve(schur, miss + rows @ step)
+    except np.linalg.LinAlgError:
+        return 0 * step, -penalties * miss
+    return step + change @ responses, change
