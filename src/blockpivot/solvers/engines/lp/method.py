@@ -70,11 +70,14 @@ class Simplex:
         self._scaled = self._scaling.apply(problem, like=self._scaled)
         self._load(problem)
 
-    def crash(self, x: Vector, y: Vector | None, budget: Budget) -> None:
+    def crash(
+        self, x: Vector, y: Vector | None, budget: Budget, sides: np.ndarray | None = None
+    ) -> None:
         """Take a basis for a point and its duals: if they are a solution, an optimal one.
 
         The variables furthest inside their bounds go first, and then those without a reduced cost.
-        Slacks fill the basis, and those of them with a dual are pushed out again.
+        Slacks fill the basis, and those of them with a dual are pushed out again. `sides` may say
+        which limits are active: 1 for a lower one and -1 for an upper one.
         """
         state, scaled, tol = self._state, self._scaled, _ROUNDS[0].tol
         x, duals = self._scaling.reduce(x, np.zeros(state.m) if y is None else y)
@@ -82,8 +85,11 @@ class Simplex:
         values = np.clip(np.append(x, scaled.A @ x), lower, upper)
         reduced = np.append(scaled.q - sum_of_rows(duals, scaled.A), duals)
         room = np.minimum(values - lower, upper - values)
-        active = room <= np.minimum(abs(reduced), _NEAR_BOUND) + _ON_BOUND
-        state.values[:] = np.where(active, np.where(values - lower == room, lower, upper), values)
+        if sides is None:
+            is_near = room <= np.minimum(abs(reduced), _NEAR_BOUND) + _ON_BOUND
+            sides = is_near * np.where(values - lower == room, 1, -1)
+        active = sides != 0
+        state.values[:] = np.where(active, np.where(sides > 0, lower, upper), values)
         reduced[state.values != np.where(reduced > 0, lower, upper)] = 0
         order = np.lexsort((abs(reduced), -np.where(active, 0, room)))[: state.m]
         # Factoring replaces a repeated variable by a slack.
