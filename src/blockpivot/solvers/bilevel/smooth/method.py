@@ -26,6 +26,7 @@ from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import until_over
 from blockpivot.solvers.nonlinear.interior.method import NAME
+from blockpivot.solvers.nonlinear.nlp.start import NO_FINITE_START
 
 # The first starts far inside, from where it crawls least. The second has the usual settings of a
 # barrier. The last stays near the user's start, and is run only if the others find no minimum.
@@ -39,6 +40,7 @@ _TELLING_BOUND = 1e-2
 _CLEARLY_LOWER = 1e-5  # as a share; a relaxed minimum may be lower by less, on the same piece
 # A run that only tries for a lower minimum may take these iterations, and as many as the first.
 _SPARE_ITERATIONS = 200
+_NO_POINT = Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE
 
 
 def auto_candidates(
@@ -49,7 +51,8 @@ def auto_candidates(
     if problem.tape is not None:
         for first in interior_point_candidates(problem, pairs, settings, budget):
             yield first
-        if len(problem.domain.lb) > MOST_FOR_FILTER:
+        is_stuck = first and first.on_piece and first.on_piece.status in _NO_POINT
+        if is_stuck or len(problem.domain.lb) > MOST_FOR_FILTER:
             return
     for candidate in nonlinear_descent_candidates(problem, pairs, settings, budget):
         yield min(candidate, first, key=_shortfall) if first else candidate
@@ -88,6 +91,7 @@ class _Runs:
         self._problem, self._budget, self._best = problem, budget, PairsCandidate()
         self._path = RelaxedPath(problem, pairs, budget)
         self._descent = NewtonDescent(problem, pairs, settings, budget)
+        self._stuck = 0  # the runs that ended at a local minimum of the violation
 
     def best(self) -> PairsCandidate:
         budget = self._budget
@@ -117,6 +121,7 @@ class _Runs:
         path, budget, value = self._path, self._budget, self._value
         most = path.iterations + _SPARE_ITERATIONS if value < inf else None
         if not path.start(opening, most):
+            self._best.message = self._best.message or NO_FINITE_START
             return
         target = value - _CLEARLY_LOWER * max(abs(value), 1) if value < inf else inf
         for finishing in _FINISHING_BOUNDS:
@@ -133,7 +138,9 @@ class _Runs:
             if value < inf and not (path.objective < target and path.has_reached(_TELLING_BOUND)):
                 return
             if ending is PathEnding.INFEASIBLE:
-                self._keep(self._descent.as_infeasible(path.piece(), path.x))
+                self._stuck += 1
+                if self._stuck == len(_OPENINGS):
+                    self._keep(self._descent.as_infeasible(path.piece(), path.x))
                 return
             found = self._descent.from_guess(path.piece(), path.guess())
             self._keep(found)

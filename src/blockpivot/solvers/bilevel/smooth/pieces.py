@@ -26,7 +26,7 @@ from blockpivot.solvers.nonlinear.run import run_nlp
 MOST_FOR_FILTER = 200
 """Beyond this many variables, a step of the filter method costs more than a run of the barrier."""
 _NEAR_MU = 1e-6  # a barrier this low does not draw the point away from the minimum beside it
-_NEAR_LIMIT = 1e-6  # a start that another solver has left holds its limits to this share
+_NEAR_LIMIT = 1e-3  # a start that was copied from a printed solution holds its limits to this share
 # From beside a minimum the barrier needs tens of iterations. A piece that takes more than these
 # is more likely the wrong one.
 _BARRIER_ITERATIONS = 200
@@ -47,7 +47,7 @@ class NewtonDescent(PieceDescent):
         return self.from_piece(piece, guess.x)
 
     def from_start(self, value: float) -> PairsCandidate | None:
-        """Descend from the user's start, if that is feasible and lower than a value."""
+        """Descend from the user's start, if that is nearly feasible, and lower than a value."""
         x, tol = self._problem.domain.start, self._settings.tol
         if not self._problem.objective(x) < value - tol * max(abs(value), 1):
             return None
