@@ -9,6 +9,7 @@ from pytest import approx
 
 from blockpivot.models import QP
 from blockpivot.models.bilevel.pairs import MPCC, Pairs
+from blockpivot.solvers.bilevel import exploration
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.dispatch import bilevel
 from blockpivot.solvers.dispatch.bilevel import solve_qp_with_pairs
@@ -39,11 +40,19 @@ def test_the_best_piece_is_found_but_not_claimed(seed):
     assert "other pieces were searched" in result.message
 
 
-def test_a_limit_keeps_the_best_point():
+def test_an_interruption_keeps_the_best_point(monkeypatch):
+    """It comes just after the search of other pieces has found the best one."""
     problem, least = either_or(0)
-    whole = solve_qp_with_pairs(problem, Settings())
-    result = solve_qp_with_pairs(problem, Settings(max_iter=whole.nodes - 2))
-    assert result.status == "iteration_limit" and result.objective == approx(least)
+    run = exploration._Exploration.run
+
+    def from_a_poor_point(search):
+        search.best = search._point(search.best.piece, 0 * search.best.x)
+        run(search)
+        search._budget.interrupt()
+
+    monkeypatch.setattr(exploration._Exploration, "run", from_a_poor_point)
+    result = solve_qp_with_pairs(problem, Settings())
+    assert result.status == "interrupted" and result.objective == approx(least)
 
 
 def test_a_market_without_its_linear_form(monkeypatch):
