@@ -6,7 +6,9 @@ The data are random. The first road network is a grid with the 24 nodes and 76 l
 and trips from every origin. We solve Wardrop's conditions, and Ipopt Beckmann's convex program
 for the same link flows, each at its default tolerance (1e-9 and 1e-8). Our time is the whole
 `solve`. Ipopt's is CasADi's making of the solver, with its derivatives, and the call, which is also
-shown alone. The other two models have no objective to give it. All times are CPU times.
+shown alone. It gets the adaptive barrier, which is its quicker one here, and flows in thousands of
+vehicles, since it is many times slower on single ones. The other two models have no objective to
+give it. All times are CPU times.
 """
 
 import argparse
@@ -48,6 +50,7 @@ def by_ipopt(roads, limit):
     )
     program = {"x": ca.vertcat(by_origin, total), "f": cost, "g": ca.vertcat(*rows)}
     options = {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes", "max_cpu_time": limit}}
+    options["ipopt"]["mu_strategy"] = "adaptive"
     start = time.process_time()
     solver = ca.nlpsol("peer", "ipopt", program, options)
     called = time.process_time()

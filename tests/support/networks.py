@@ -23,8 +23,8 @@ class Roads:
     trips: list
 
     @staticmethod
-    def on_grid(rows, columns, seed=0, vehicles=1000.0):
-        """The busiest links carry about twice their capacity. `vehicles` is the unit of flow."""
+    def on_grid(rows, columns, seed=0, vehicles=1.0):
+        """Capacities and trips are in thousands of vehicles, times `vehicles`."""
         rng, links, n = np.random.default_rng(seed), street_grid(rows, columns), rows * columns
         free_time = {link: rng.uniform(2, 8) for link in links}
         capacity = {link: vehicles * rng.uniform(5, 20) * (n / 24) ** 1.5 for link in links}

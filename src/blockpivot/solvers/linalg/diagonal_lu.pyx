@@ -19,6 +19,9 @@ from blockpivot.solvers.linalg.symbolic cimport Link, Structure, Supernode
 
 cdef enum:
     STRIP = 16  # columns of a panel that are eliminated one by one, between matrix products
+    # The system may take seconds to hand over the pages of a factor with so many entries.
+    VAST = 10_000_000
+    ROWS_PER_LOOK = 16
     SMALL_PRODUCT = 600  # up to so many multiplications, calling the BLAS costs more than they do
 
 
@@ -37,6 +40,8 @@ cdef class SupernodalLU(Arena):
     cdef double* product
     cdef double* work
     cdef int* place  # of each row in the supernode at hand
+    cdef double flops  # since the last look at the clock
+    cdef bint is_used  # a new factor is zero, and clearing it would wait for all of its pages
 
     def __init__(self, Structure structure):
         cdef int s, widest = 0
@@ -57,17 +62,14 @@ cdef class SupernodalLU(Arena):
         cdef const int* columns = ints_of(matrix.indices)
         cdef const double* values = doubles_of(matrix.data)
         cdef const double* added = doubles_of(diagonal)
-        cdef double flops = 0
         cdef int s
         with nogil:
             if not self._load(starts, columns, values, added):
                 with gil:
                     return False
             for s in range(self.structure.count):
-                flops += self._gather(&self.structure.nodes[s])
-                flops += self._eliminate(&self.structure.nodes[s], least_pivot)
-                if flops > CHECKPOINT_FLOPS:
-                    flops = checkpoint()
+                self._gather(&self.structure.nodes[s])
+                self._count(self._eliminate(&self.structure.nodes[s], least_pivot))
         return True
 
     def solve(self, rhs, bint transposed=False):
@@ -86,12 +88,16 @@ cdef class SupernodalLU(Arena):
 
     cdef bint _load(
         self, const int* starts, const int* columns, const double* values, const double* added
-    ) noexcept nogil:
+    ) except -1 nogil:
         cdef const int* position = self.structure.tree.position
         cdef int row, p, i, j
         cdef long long at
-        memset(self.lower, 0, 2 * self.structure.size * sizeof(double))
+        if self.is_used:
+            memset(self.lower, 0, 2 * self.structure.size * sizeof(double))
+        self.is_used = True
         for row in range(self.structure.n):
+            if self.structure.size > VAST and row % ROWS_PER_LOOK == 0:
+                checkpoint()
             i = position[row]
             self.upper[self._offset(i, i)] += added[row]
             for p in range(starts[row], starts[row + 1]):
@@ -119,12 +125,18 @@ cdef class SupernodalLU(Arena):
             return -1
         return node.values + <long long> (column - node.first) * node.height + low
 
-    cdef double _gather(self, const Supernode* node) noexcept nogil:
-        """Subtract what the earlier supernodes contribute, and return the flops."""
+    cdef int _count(self, double flops) except -1 nogil:
+        self.flops += flops
+        if self.flops > CHECKPOINT_FLOPS:
+            self.flops = 0
+            checkpoint()
+        return 0
+
+    cdef int _gather(self, const Supernode* node) except -1 nogil:
+        """Subtract what the earlier supernodes contribute."""
         cdef const Supernode* source
         cdef Link link
         cdef long long k
-        cdef double flops = 0
         for k in range(node.height):
             self.place[self.structure.rows[node.rows + k]] = k
         for k in range(node.links, node[1].links):
@@ -132,8 +144,8 @@ cdef class SupernodalLU(Arena):
             source = &self.structure.nodes[link.source]
             self._update(node, source, link, self.lower, self.upper)
             self._update(node, source, link, self.upper, self.lower)
-            flops += 4.0 * (source.height - link.offset) * link.count * source.width
-        return flops
+            self._count(4.0 * (source.height - link.offset) * link.count * source.width)
+        return 0
 
     cdef void _update(
         self, const Supernode* node, const Supernode* source, Link link, double* own, double* other

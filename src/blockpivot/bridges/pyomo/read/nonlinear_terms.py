@@ -7,10 +7,10 @@ every row that has a term, so that no such row is taken for a bound.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.read.graph import Graph
 from blockpivot.models.inputs import Indices, Matrix, Vector
+from blockpivot.models.sparse_rows import csr_of
 
 
 class NonlinearTerm:
@@ -83,4 +83,4 @@ class Extension:
         values = np.append(np.ones(self._n), rows.data)
         columns = np.append(np.arange(self._n, dtype=np.int32), rows.indices)
         starts = np.append(np.int32(0), self._counts.cumsum(dtype=np.int32))
-        return sp.csr_array((values, columns, starts), (self._size, self._n))
+        return csr_of(values, columns, starts, (self._size, self._n))
