@@ -21,6 +21,8 @@ class BarrierMethod:
     y: Vector
     outputs: Vector
     mu: float
+    has_barrier: bool
+    has_shifted: bool
     error: float
     infeasibility: float
     def __init__(

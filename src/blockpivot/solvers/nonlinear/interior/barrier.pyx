@@ -120,6 +120,15 @@ cdef class BarrierMethod(Arena):
         self.limits = lower, upper = sized_vector(lower, self.size), sized_vector(upper, self.size)
         self.lb, self.ub = doubles_of(lower), doubles_of(upper)
 
+    @property
+    def has_barrier(self):
+        return self.count > 0
+
+    @property
+    def has_shifted(self):
+        """Whether some step met a Hessian that was not convex along the rows."""
+        return self.last_shift > 0
+
     cdef int _allocate(self, int size) except -1:
         cdef int m = self.m
         v, self.y, self.outputs = np.zeros(size), np.zeros(m), np.zeros(m + 1)

@@ -22,6 +22,7 @@ from blockpivot.solvers.nonlinear.interior.barrier import (
     RestorationPhase,
 )
 from blockpivot.solvers.nonlinear.interior.crossover import Crossover
+from blockpivot.solvers.nonlinear.interior.second_path import limits_of, lower_of_two_paths
 from blockpivot.solvers.nonlinear.nlp.callbacks import PatternGrew
 from blockpivot.solvers.nonlinear.nlp.context import NLPCandidate, NLPContext
 from blockpivot.solvers.nonlinear.nlp.equations import NewtonEquations
@@ -104,12 +105,9 @@ class _Solve:
     def __init__(
         self, context: NLPContext, equations: NewtonEquations, adaptive: bool, last_iteration: int
     ) -> None:
-        p, self._context, self._equations = context.problem, context, equations
-        lower, upper = (
-            np.concatenate([p.domain.lb, p.row_lb]),
-            np.concatenate([p.domain.ub, p.row_ub]),
-        )
-        self._barrier = self._current = BarrierMethod(equations, lower, upper, adaptive)
+        self._context, self._equations = context, equations
+        self._barrier = self._current = BarrierMethod(equations, *limits_of(context), adaptive)
+        self._second_start: Vector | None = None
         self._last_iteration = last_iteration
         self._refused: Point | None = None
         """The last feasible point that crossover offered in vain."""
@@ -126,6 +124,7 @@ class _Solve:
         if not any(barrier.start(x, mu) for x in chain([start], others)):
             return Run(BarrierEnding.STALLED)
         yield NLPCandidate(self._point())
+        self._second_start = start if mu is None else None
         try:
             # A point beside a saddle may meet the first goal as it stands.
             goal = _FIRST_GOAL if mu is None else min(_FIRST_GOAL, barrier.error / _GAIN)
@@ -162,6 +161,10 @@ class _Solve:
                     return Run(ending, is_locally_infeasible=True)
             if ending == BarrierEnding.DIVERGED:
                 return Run(ending)
+            if ending == BarrierEnding.CONVERGED and self._second_start is not None:
+                start, self._second_start = self._second_start, None
+                barrier = lower_of_two_paths(self._context, self._equations, barrier, start, goal)
+                self._barrier = self._current = barrier
             earlier = self._refused
             if better := (yield from self._cross_over()):
                 return Run(ending, better=better)

@@ -46,6 +46,8 @@ class NLPContext:
         # The verifier starts the history, at the first point that it is offered.
         self.lookout = Lookout(evaluator, ObjectiveHistory(nan), tol)
         self._callback, self.has_callback = callback, callback is not None
+        self.has_room = max_iter is None and not (self.has_callback or evaluator.is_limited)
+        """Whether work may be spent on a lower minimum: the user counts and watches no steps."""
         # Only the evaluator can keep a limit on evaluations, so the tape is then read through it.
         self._functions: SmoothFunctions | None = (
             None if evaluator.is_limited else self.problem.tape

@@ -27,6 +27,8 @@ cdef double LEAST_SCALE = 1e-8
 cdef double REFINED = 1e-10  # a relative residual that leaves Newton's convergence as it is
 # A solution counts in that residual's scale up to this many times the right-hand side.
 cdef double MOST_GROWTH = 1e6
+# Of the largest entry: multipliers that should be zero bend the Hessian by less.
+cdef double CONVEXITY_MARGIN = 1e-6
 # As in the verifier, an entry of the gradient counts at least this share of the largest terms.
 cdef double LEAST_SHARE = 1e-6
 
@@ -136,6 +138,14 @@ cdef class NewtonEquations(KKTSystem):
         for i in range(self.n):
             largest = max(largest, fabs(self.objective_gradient[i]))
         return largest
+
+    def is_convex(self):
+        """Factor, and tell whether P is positive semidefinite but for rounding."""
+        cdef double margin = CONVEXITY_MARGIN * self.largest_entry() or 1
+        cdef int i
+        for i in range(self.size):
+            self.rhs[i], self.free[i] = margin, i < self.n
+        return self.factor_with(self.rhs) == RIGHT
 
     def row_terms(self, sizes):
         """Return |A| sizes."""
