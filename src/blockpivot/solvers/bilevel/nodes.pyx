@@ -311,6 +311,8 @@ cdef class QuadraticNodes(Nodes):
             if verdict != Verdict.OPTIMAL:
                 return None
             if self._settles(target != NONE, budget):
+                if not self._is_stationary():
+                    return None
                 answer = self._optimum(target == NONE)
                 if target == NONE or answer[0] - answer[4] - answer[5] >= cutoff:
                     return answer
@@ -489,6 +491,28 @@ cdef class QuadraticNodes(Nodes):
         for j in range(self.size):
             state.lower[self.primal[j]], state.upper[self.primal[j]] = self.lower[j], self.upper[j]
         return verdict == Verdict.OPTIMAL
+
+    cdef bint _is_stationary(self) noexcept:
+        """Tell whether each equation for d still holds to the rounding of its own terms.
+
+        Settling may have cleared a dual that the rounding of a penalty elsewhere could explain. An
+        equation without costs has only the rounding of the least cost to excuse it.
+        """
+        cdef const Rows* rows = &self.state.rows
+        cdef int i, p
+        cdef double term, total, terms, costs, excess = 0, least = INFINITY
+        for i in range(self.size - self.n, self.size):
+            total = terms = costs = 0
+            for p in range(rows.starts[i], rows.starts[i + 1]):
+                term = rows.values[p] * self.state.x[rows.columns[p]]
+                total += term
+                terms += fabs(term)
+                if rows.columns[p] < self.n or rows.columns[p] == self.size:
+                    costs += fabs(term)
+            excess = max(excess, fabs(total) - RESIDUAL_ERROR * terms)
+            if costs > ZERO_ROW_ERROR:
+                least = min(least, costs)
+        return excess <= RESIDUAL_ERROR * min(least, 1)
 
     cdef tuple _optimum(self, bint is_feasible):
         """Return the settled point as an answer.

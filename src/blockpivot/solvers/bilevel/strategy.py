@@ -13,44 +13,41 @@ from blockpivot.solvers.bilevel.sequential_lcp import PATIENCE, sequential_lcp, 
 from blockpivot.solvers.bilevel.smooth.path import Opening, PathEnding, RelaxedPath
 from blockpivot.solvers.bilevel.smooth.quadratic import qp_on_tape
 
-_DIVE_NODES = 50  # a dive that takes longer is mostly lost
-_FIRST_NODES = 100  # about the cost of a round of trades, or of the cuts
+_SHORT_TURN = 40  # nodes, which cost about as much as a run of the barrier
+_LONG_TURN = 500  # and as much as trading members does
 _LPS_PER_PAIR = 2  # added to the heuristic's patience: enough to branch once on every pair
 _OPENING = Opening(bound=10.0, mu=1.0, adaptive=True)  # far inside, from where it crawls least
 # Each stage divides the bound on the products by ten. The first few cannot tell members apart.
 _STAGES, _LOOSE_STAGES = 10, 4
-_BARRIER_ITERATIONS = 200  # most runs that reach a piece at all take under half of these
+_BARRIER_ITERATIONS = 200  # a run that needs more is crawling, and the tree is the better hope
 
 
 def first_point(search: Search) -> None:
-    """Find any piece, so that a limit finds a point as well as the root's bound."""
-    pairs = len(search.problem.pairs)
-    if pairs > FEW_PAIRS and search.latest and not search.latest.is_complementary:
+    """Fix the leader where the root has it, so that a limit finds a point as well as a bound."""
+    root = search.latest
+    if len(search.problem.pairs) > FEW_PAIRS and root and not root.is_complementary:
         _respond(search)
-    if search.piece is None:
-        search.run(nodes=_DIVE_NODES, until_improved=True)
-    if search.piece is None and search.has_nodes:
-        _follow_barrier(search)
-    if search.piece is None and search.has_nodes:
-        sequential_lcp(search, patience=PATIENCE + _LPS_PER_PAIR * pairs)
+    else:
+        search.run(nodes=_SHORT_TURN, until_improved=True)
 
 
 def short_search(search: Search) -> None:
     """Give the tree a turn. If that does not end it, find it a good value to prune by."""
-    search.run(nodes=_FIRST_NODES)
+    search.run(nodes=_SHORT_TURN)
     if search.has_nodes:
-        trade_members(search)
-    if search.has_nodes:
-        search.add_cuts()
+        _follow_barrier(search)
+    if search.has_nodes and search.piece is None:
+        sequential_lcp(search, patience=PATIENCE + _LPS_PER_PAIR * len(search.problem.pairs))
 
 
 def long_search(search: Search) -> None:
-    """Finish the tree. Between ever longer turns, look for a better point."""
-    nodes, traded = _FIRST_NODES, search.best
+    """Try cuts, and finish the tree. Between ever longer turns, look for a better point."""
+    search.add_cuts()
+    nodes, traded = _LONG_TURN, None
     # Watched: `run` looks at the budget.
     while search.has_nodes:
-        nodes *= 2
         search.run(nodes=nodes)
+        nodes *= 2
         if search.has_nodes:
             _respond(search)
             if search.best is not traded:
@@ -59,6 +56,7 @@ def long_search(search: Search) -> None:
 
 
 def _respond(search: Search) -> None:
+    """Offer the followers' response to the leader of the latest node, if there are followers."""
     terms, point = search.problem.gap_terms, search.latest
     if terms and point and point.has_point:
         responses = Responses(search.relaxation, terms, search.budget)
