@@ -32,6 +32,9 @@ TIGHT = 1e-9
 """A scaled slack below this suggests a piece. Only solving that piece proves anything."""
 # The engines are first asked for their usual accuracy, and then for all that they have.
 _ENGINE_TOLERANCES = DEFAULT_TOL, RESIDUAL_ROUNDING
+# Variables and rows. The first basis of a QP takes a pivot for each, at a cost that also grows with
+# their number. Beyond this, that delays the root's bound by more than the nodes would gain.
+_MOST_FOR_PIVOTS = 4000
 _STATUS_OF_VALUE = {inf: Status.INFEASIBLE, -inf: Status.UNBOUNDED}
 
 Snapshot = bytes
@@ -227,11 +230,8 @@ class Relaxation:
         vertex = self._by_simplex(choices, 0 * self.costs, None, budget)
         if vertex and vertex.status == Status.INFEASIBLE:
             return vertex
-        if (
-            vertex
-            and vertex.basis
-            and (solved := self._by_pivots(choices, vertex.basis, inf, budget))
-        ):
+        start = vertex.basis if vertex and len(self.units) <= _MOST_FOR_PIVOTS else None
+        if start and (solved := self._by_pivots(choices, start, inf, budget)):
             return solved
         return self._by_engine(choices, None, budget, is_feasible=vertex is not None)
 
