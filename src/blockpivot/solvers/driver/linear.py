@@ -12,8 +12,10 @@ from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.snapping import clean_farkas
+from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.engines.lp.method import Simplex
 from blockpivot.solvers.engines.lp.referee import Referee
+from blockpivot.solvers.engines.qp.interior_point import NAME as INTERIOR_POINT
 from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
 from blockpivot.solvers.reductions.far_bounds import far_bounds_last
 from blockpivot.solvers.reductions.linear.duality import DualLP, has_smaller_dual
@@ -25,6 +27,9 @@ from blockpivot.solvers.reductions.presolve.chain import (
 )
 
 _REDUCTIONS = (*WITHOUT_SUBSTITUTION, reduce_lp)
+# From a good guess of the active set a crossover takes a few pivots, and from a poor one thousands.
+# Beyond so many, a further step along the path is cheaper.
+_CROSSOVER_PIVOTS, _ROWS_PER_CROSSOVER_PIVOT = 100, 10
 
 
 def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
@@ -54,12 +59,22 @@ def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
         if not referee.has_stopped:
             yield candidate
     if referee.has_stopped:
-        yield from InteriorPoint(problem, context.tol).candidates(budget)
         simplex.hand_over_when(None)
+        yield from _by_interior_point(context, simplex)
         yield from simplex.candidates(budget)
     yield from Simplex(problem, context.tol, alternative=True).candidates(budget)
-    if not referee.has_stopped:
-        yield from InteriorPoint(problem, context.tol).candidates(budget)
+    yield from InteriorPoint(problem, context.tol).candidates(budget)
+
+
+def _by_interior_point(context: SolveContext, simplex: Simplex) -> Iterator[Candidate]:
+    """Cross over to a basis. Block pivots would factor anew for each degenerate exchange."""
+    problem, budget = context.qp, context.budget
+    for x, y, sides in InteriorPoint(problem, context.tol).near_solutions(budget):
+        simplex.crash(x, y, budget, sides)
+        with iteration_cap(budget, _CROSSOVER_PIVOTS + len(y) // _ROWS_PER_CROSSOVER_PIVOT):
+            found = next(simplex.candidates(budget))
+        if found.status != Status.FAILED or budget.stopped:
+            yield replace(found, method=INTERIOR_POINT)
 
 
 def simplex_candidates(context: SolveContext) -> Iterator[Candidate]:

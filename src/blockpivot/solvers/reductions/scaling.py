@@ -65,18 +65,18 @@ class Scaling:
         return x / self.columns, y * self.objective / self.rows
 
 
-def chosen_scaling(problem: QP, alternative: bool = False) -> Scaling:
+def chosen_scaling(problem: QP, alternative: bool = False, leniency: float = 0) -> Scaling:
     """Bring the largest entry of each row and column of [[P, A'], [A, 0]] near 1 (Ruiz, 2001).
 
     Ruiz's result depends on the units that it starts from. It starts from the user's if they look
     sane, and otherwise from the least squares fit of Curtis and Reid (1972), extended to costs and
     limits. The fit is the same in any units, but tiny entries mislead it. The `alternative` is the
-    other of the two, for a second attempt.
+    other of the two, for a second attempt. `leniency` widens what is sane, in powers of two.
     """
     n, objective = len(problem.q), 1.0
     factors = np.ones(n + len(problem.row_lb))
     equilibrate(problem.P, problem.A, factors, objective)
-    if (spread_of(factors) <= _SANE_SPREAD) == alternative:
+    if (spread_of(factors) <= _SANE_SPREAD + leniency) == alternative:
         fit = _fitted_units(problem)
         factors, objective = fit[:-1], fit[-1]
         equilibrate(problem.P, problem.A, factors, objective)

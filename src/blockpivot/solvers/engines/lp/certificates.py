@@ -44,7 +44,7 @@ def falling_flat_direction(problem: QP, tol: float, budget: Budget) -> Vector | 
         np.where(is_still, 0.0, _cone(problem.lb)),
         np.where(is_still, 0.0, _cone(problem.ub)),
     )
-    return next(Simplex(directions, tol).candidates(budget)).ray
+    return next(Simplex(directions, tol).candidates(budget, dual_first=False)).ray
 
 
 def signs_allow_a_ray(problem: QP) -> bool:

@@ -16,7 +16,7 @@ from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.engines.lp.dual import dual_simplex
 from blockpivot.solvers.engines.lp.primal import primal_simplex
 from blockpivot.solvers.engines.lp.state import SimplexState, Verdict
-from blockpivot.solvers.reductions.scaling import chosen_scaling
+from blockpivot.solvers.reductions.scaling import Scaling, chosen_scaling
 
 # Every run may take this many pivots besides its share, so that a small LP is never cut short.
 _SPARE_PIVOTS = 1000
@@ -47,9 +47,9 @@ class SimplexDriver:
         *,
         pivots_per_variable: int,
         follow_bounds: bool,
-        alternative_scaling: bool = False,
+        scaling: Scaling | None = None,
     ) -> None:
-        self.scaling = chosen_scaling(problem, alternative_scaling)
+        self.scaling = scaling or chosen_scaling(problem)
         self.scaled_problem = self.scaling.apply(problem)
         self.units = np.append(self.scaling.columns, 1 / self.scaling.rows)
         self.state = SimplexState(self.scaled_problem.A)

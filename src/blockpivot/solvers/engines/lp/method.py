@@ -16,6 +16,7 @@ from blockpivot.solvers.engines.lp.driver import Round, SimplexDriver
 from blockpivot.solvers.engines.lp.dual import push_duals
 from blockpivot.solvers.engines.lp.settling import Settler
 from blockpivot.solvers.engines.lp.state import Verdict
+from blockpivot.solvers.reductions.scaling import chosen_scaling
 
 NAME = "simplex"
 # The first round is loose, which keeps pivots large and few. Each later one is run only if the
@@ -29,13 +30,18 @@ _ROUNDS = (
 )
 # A run usually takes a few pivots for each row, so one that takes this many has stalled.
 _PIVOTS_PER_VARIABLE = 30
+# Pivots bear units that are this many powers of two more uneven than other methods do. They gain
+# nothing there from fitted units, which can take longer to find than the solution.
+_UNEVEN_UNITS = 7
 # A start may be an inexact solution. A variable counts as on a bound if it is nearer than both its
 # reduced cost and _NEAR_BOUND, or if only rounding keeps it off.
 _NEAR_BOUND = 1e-4
 _ON_BOUND = 1e-12
 # With more costs than this for each row that no bound holds, the dual method would spend most of
-# its pivots on artificial bounds, and the primal method goes first.
+# its pivots on artificial bounds, and the primal method goes first. But its first phase is slow,
+# so no more than this share of the rows may be violated.
 _LACKING_PER_ROW = 2
+_FEW_VIOLATED = 0.1
 
 
 class Simplex:
@@ -50,7 +56,7 @@ class Simplex:
             problem,
             pivots_per_variable=_PIVOTS_PER_VARIABLE,
             follow_bounds=True,
-            alternative_scaling=alternative,
+            scaling=chosen_scaling(problem, alternative, _UNEVEN_UNITS),
         )
         self._state, self._scaling = driver.state, driver.scaling
         self._scaled, self._settler = driver.scaled_problem, Settler(driver.state)
@@ -129,9 +135,12 @@ class Simplex:
 
     def _start_dual(self, budget: Budget) -> bool:
         """Make the first basis fit for the dual method, or tell that the primal one is better."""
+        p, m = self._scaled, self._state.m
         lacking = np.count_nonzero(self._driver.lacking_bounds())
-        if lacking > _LACKING_PER_ROW * self._state.m:
-            return False
+        if lacking > _LACKING_PER_ROW * m:
+            rows = p.A @ self._state.values[: self._n]
+            if np.count_nonzero((rows < p.row_lb) | (rows > p.row_ub)) <= 1 + _FEW_VIOLATED * m:
+                return False
         if lacking:
             self._driver.run_within_artificial_bounds(_ROUNDS[0], budget)
         return True

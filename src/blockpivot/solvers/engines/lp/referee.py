@@ -17,9 +17,11 @@ from blockpivot.solvers.linalg.symbolic import EliminationTree
 
 # The effort of a whole interior point solve: to set it up, for each entry, variable and row of the
 # LP, for each entry of the factor, and for each flop of one factorization.
-_SETUP, _PER_ENTRY, _PER_FACTOR_ENTRY, _PER_FLOP = 6e6, 1500, 300, 0.7
-# The pattern is not ordered until the simplex method has spent this share of the first two.
-_FIRST_LOOK = 0.5
+_SETUP, _PER_ENTRY, _PER_FACTOR_ENTRY, _PER_FLOP = 2e6, 650, 170, 0.4
+# Entries cost this share of that if they fill half of A, and so are handled in dense blocks.
+_IF_DENSE = 0.5
+# A pivot's effort is first measured once this share of the first two has been spent.
+_FIRST_LOOK = 0.2
 _NEXT_LOOK = 1.25  # times the effort so far
 _PIVOTS_PER_ROW = 1.5  # a typical run from the slacks' basis
 _LEAST_LEFT = 0.5  # a longer one is taken to need this share of its pivots again
@@ -30,7 +32,9 @@ class Referee:
 
     def __init__(self, problem: QP, budget: Budget, is_warm: bool) -> None:
         self._problem, self._budget, self._A = problem, budget, as_csr(problem.A)
-        self._least_cost = _SETUP + _PER_ENTRY * (len(self._A.data) + sum(self._A.shape))
+        (m, n), entries = self._A.shape, len(self._A.data)
+        self._share = _IF_DENSE if 2 * entries > m * n else 1
+        self._least_cost = _SETUP + _PER_ENTRY * (self._share * entries + m + n)
         self._usual_pivots = 0 if is_warm else _PIVOTS_PER_ROW * len(problem.row_lb)
         self._first_pivot, self._pivots, self._effort = budget.iterations, 0, 0.0
         self.has_stopped = False
@@ -50,4 +54,5 @@ class Referee:
     def _interior_cost(self) -> float:
         pattern = saddle_matrix(self._problem.P, self._A, True)
         tree = EliminationTree(pattern, minimum_degree(pattern))
-        return self._least_cost + _PER_FACTOR_ENTRY * tree.entries + _PER_FLOP * tree.flops
+        solving = _PER_FACTOR_ENTRY * self._share * tree.entries
+        return self._least_cost + solving + _PER_FLOP * tree.flops

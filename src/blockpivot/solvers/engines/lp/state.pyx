@@ -20,11 +20,11 @@ from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
 from blockpivot.models.kernels.memory cimport doubles_of, ints_of
+from blockpivot.models.kernels.scans cimport in_kernel_layout
 from blockpivot.models.kernels.simd cimport axpy
 from blockpivot.models.kernels.system cimport clip, read_rows
 
-from blockpivot.models.inputs import as_matrix
-from blockpivot.models.sparse_rows import as_csr, csr_of, transpose_of
+from blockpivot.models.sparse_rows import as_csr, csr_of
 
 cdef enum:
     DENSE_SHARE = 4  # a dense loop is this many times quicker for each entry than a sparse one
@@ -50,10 +50,7 @@ cdef class SimplexState(Arena):
     def __init__(self, A):
         self.m, self.n = A.shape
         cdef int i, p, first, last, size = self.m + self.n
-        rows = as_matrix("A", _with_slack_columns(as_csr(A)))
-        if not rows.data.all():
-            rows.eliminate_zeros()
-        self.matrices = rows, as_matrix("A", transpose_of(rows))
+        self.matrices = _with_slack_columns(in_kernel_layout(as_csr(A)))
         read_rows(self.matrices[0], &self.rows)
         read_rows(self.matrices[1], &self.columns)
         self.values, self.costs, self.ray = np.zeros((3, size))
@@ -111,7 +108,6 @@ cdef class SimplexState(Arena):
                 self.x[j] = clip(self.x[j], self.lower[j], self.upper[j])
         self.compute_values(1)
         self.compute_duals(1)
-        self.factors.effort += 2.0 * self.rows.starts[self.m]
         return 0
 
     cdef void compute_values(self, int passes) noexcept nogil:
@@ -131,6 +127,7 @@ cdef class SimplexState(Arena):
     cdef void compute_duals(self, int passes) noexcept nogil:
         """Solve B'y = c_B, with refinement likewise, and set the reduced costs."""
         cdef int _, j
+        self.factors.effort += 2.0 * self.rows.starts[self.m]
         memset(self.y, 0, self.m * sizeof(double))
         for _ in range(passes):
             for j in range(self.m):
@@ -378,9 +375,39 @@ cdef int top_ranked(Ranking* ranking, int count) noexcept nogil:
     return -1
 
 
-def _with_slack_columns(A):
-    """Return [A, -I] for a CSR matrix, in new arrays."""
-    m, n = A.shape
-    ends = A.indptr[1:]
-    values, columns = np.insert(A.data, ends, -1.0), np.insert(A.indices, ends, n + np.arange(m))
-    return csr_of(values, columns, A.indptr + np.arange(m + 1, dtype=ends.dtype), (m, n + m))
+cdef tuple _with_slack_columns(A):
+    """Return [A, -I] and its transpose, without stored zeros, for a CSR matrix."""
+    cdef Rows given
+    read_rows(A, &given)
+    cdef int i, j, p, used = 0, m = given.count, n = given.width
+    cdef double value
+    rows, columns = _room_for(m, n + m, A.nnz + m), _room_for(n + m, m, A.nnz + m)
+    cdef int* row_starts = ints_of(rows.indptr)
+    cdef int* in_rows = ints_of(rows.indices)
+    cdef double* by_rows = doubles_of(rows.data)
+    cdef int* starts = ints_of(columns.indptr)
+    cdef int* in_columns = ints_of(columns.indices)
+    cdef double* by_columns = doubles_of(columns.data)
+    with nogil:
+        for i in range(m):
+            for p in range(given.starts[i], given.starts[i + 1]):
+                in_rows[used], by_rows[used] = given.columns[p], given.values[p]
+                used += given.values[p] != 0
+            in_rows[used], by_rows[used] = n + i, -1
+            row_starts[i + 1] = used = used + 1
+        for p in range(used):
+            starts[in_rows[p]] += 1
+        for j in range(n + m):
+            starts[j + 1] += starts[j]
+        # Each column is filled from its end, which leaves its start behind.
+        for i in range(m - 1, -1, -1):
+            for p in range(row_starts[i], row_starts[i + 1]):
+                j, value = in_rows[p], by_rows[p]
+                starts[j] -= 1
+                in_columns[starts[j]], by_columns[starts[j]] = i, value
+    return rows, columns
+
+
+cdef _room_for(height, width, entries):
+    starts = np.zeros(height + 1, np.int32)
+    return csr_of(np.empty(entries), np.empty(entries, np.int32), starts, (height, width))

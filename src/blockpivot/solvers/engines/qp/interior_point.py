@@ -88,6 +88,20 @@ class InteriorPoint:
             x = np.clip(x, problem.lb, problem.ub)
             yield Candidate(status, x, ray, row_duals=y, method=NAME)
 
+    def near_solutions(self, budget: Budget) -> Iterator[tuple[Vector, Vector, np.ndarray]]:
+        """Yield ever better points, with their duals and sides, for another method's crossover."""
+        path = CentralPath(self._scaled, self._equations, equal_steps=not self._symmetric)
+        due, given = _GAIN * _VERY_NEAR, None
+        with suppress(Stopped):
+            for estimate in path.estimates(budget, _NEAR):
+                if estimate.error <= due:
+                    yield *self._scaling.restore(estimate.x, estimate.y), estimate.sides
+                    due, given = estimate.error / _GAIN, estimate
+                    if due < _EXHAUSTED:
+                        break
+        if (best := path.best) and best is not given:
+            yield *self._scaling.restore(best.x, best.y), best.sides
+
     def _crossovers(self, path: CentralPath, budget: Budget) -> Iterator[Candidate]:
         """Follow the path, and cross over whenever that is worth a try."""
         few = _FEW_DOUBTS + _DOUBTFUL_SHARE * path.limit_count

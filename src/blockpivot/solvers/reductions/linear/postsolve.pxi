@@ -30,6 +30,7 @@ cdef inline double _cone(double limit, bint is_ray) noexcept nogil:
     return 0 if is_ray and fabs(limit) < INFINITY else limit
 
 
+@cython.final
 cdef class Postsolve(Arena):
     """The steps taken. Vectors run over the variables and then the rows."""
 

@@ -21,6 +21,7 @@ reduced, to be refuted by a method, unless one row shows the conflict.
 
 import numpy as np
 
+cimport cython
 from libc.math cimport INFINITY, NAN, fabs
 from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport free
@@ -93,6 +94,7 @@ cdef inline double _finite(double limit) noexcept nogil:
     return fabs(limit) if fabs(limit) < INFINITY else 0
 
 
+@cython.final
 cdef class Presolver(Arena):
     """Reduces an LP whose A is a csr_array without stored zeros.
 
@@ -179,6 +181,8 @@ cdef class Presolver(Arena):
     cdef int _load(self, const Rows* rows) except -1 nogil:
         cdef int i, k, p, entries = rows.starts[rows.count]
         cdef double smallest = INFINITY, largest = 0
+        cdef Line* row
+        cdef Line* column
         for p in range(entries):
             self.lines[rows.columns[p]].length += 1
             smallest = min(smallest, fabs(rows.values[p]))
@@ -186,14 +190,19 @@ cdef class Presolver(Arena):
         for i in range(rows.count):
             self.lines[self.n + i].length = rows.starts[i + 1] - rows.starts[i]
         reserve(&self.pool, 2 * <long long> entries)
+        cdef Entry* pool = self.pool.entries
         for k in range(self.size):
             open_line(&self.pool, self.lines + k, self.lines[k].length)
             self.is_due[k] = True
         for i in range(rows.count):
-            for p in range(rows.starts[i], rows.starts[i + 1]):
-                link(
-                    &self.pool, self.lines, self.n + i, self.lines, rows.columns[p], rows.values[p]
-                )
+            row = self.lines + (self.n + i)
+            for k in range(row.room):
+                p = rows.starts[i] + k
+                column = self.lines + rows.columns[p]
+                pool[row.start + k] = Entry(rows.columns[p], column.length, rows.values[p])
+                pool[column.start + column.length] = Entry(self.n + i, k, rows.values[p])
+                column.length += 1
+            row.length = row.room
         self.smallest, self.largest = smallest / GROWTH, largest * GROWTH
         self.effort_left = EFFORT_PER_ENTRY * <long long> entries
         return 0
@@ -247,19 +256,19 @@ cdef class Presolver(Arena):
         cdef Range activity = Range(0, 0, 0, 0, 0, 0)
         cdef int j, k
         cdef double a
+        cdef double least = -INFINITY if self.upper[i] < INFINITY else 0
+        cdef double most = INFINITY if self.lower[i] > -INFINITY else 0
         if summary.is_current:
             return summary
-        summary.least_dual = -INFINITY if self.upper[i] < INFINITY else 0
-        summary.most_dual = INFINITY if self.lower[i] > -INFINITY else 0
         for k in range(self.lines[i].length):
             j, a = entries[k].index, entries[k].value
             _extend(&activity, a, self.lower[j], self.upper[j])
             if self.lines[j].length == 1:
                 if max(a * self.lower[j], a * self.upper[j]) == INFINITY:
-                    summary.most_dual = min(summary.most_dual, self.cost[j] / a)
+                    most = min(most, self.cost[j] / a)
                 if min(a * self.lower[j], a * self.upper[j]) == -INFINITY:
-                    summary.least_dual = max(summary.least_dual, self.cost[j] / a)
-        summary.activity, summary.is_current = activity, True
+                    least = max(least, self.cost[j] / a)
+        summary[0] = Summary(activity, least, most, True)
         return summary
 
     cdef inline const Summary* _summary_if_cheap(self, int i) noexcept nogil:
@@ -488,6 +497,7 @@ cdef class Presolver(Arena):
         first = _net(first + constant, fabs(constant)) / divisor + 0.0
         second = _net(second + constant, fabs(constant)) / divisor + 0.0
         cdef double lower = min(first, second), upper = max(first, second)
+        cdef bint tightens = lower > self.lower[target] or upper < self.upper[target]
         step.lower = step.upper = NAN
         if lower >= self.lower[target] and lower > -INFINITY:
             step.lower = self.lower[target] = min(lower, self.upper[target])
@@ -495,7 +505,8 @@ cdef class Presolver(Arena):
             step.upper = self.upper[target] = max(upper, self.lower[target])
         self.terms[target] += (self.terms[source] * fabs(factor) + fabs(constant)) / fabs(divisor)
         self._touch(target)
-        if target < self.n:
+        if target < self.n and tightens:
+            self.effort_left -= self.lines[target].length
             self._touch_crossing(target)
         return 0
 
