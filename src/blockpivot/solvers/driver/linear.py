@@ -8,7 +8,8 @@ import numpy as np
 
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
-from blockpivot.models.verification.checker import has_rows
+from blockpivot.models.verification.checker import has_rows, row_duals_or_zero
+from blockpivot.models.verification.row_system import RowSystem
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.snapping import clean_farkas
@@ -27,24 +28,29 @@ from blockpivot.solvers.reductions.presolve.chain import (
 )
 
 _REDUCTIONS = (*WITHOUT_SUBSTITUTION, reduce_lp)
-# From a good guess of the active set a crossover takes a few pivots, and from a poor one thousands.
-# Beyond so many, a further step along the path is cheaper.
-_CROSSOVER_PIVOTS, _ROWS_PER_CROSSOVER_PIVOT = 100, 10
+# From a good guess of the active set a solution is a few pivots away, and from a poor one
+# thousands. Beyond so many, it is cheaper to improve the guess.
+_FEW_PIVOTS, _ROWS_PER_FURTHER_PIVOT = 100, 10
+_ONLY_ROUNDING = 1e-13  # a point with a larger relative residual would be refined
 
 
 def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
-    """Solve the smallest form. If its solution does not verify, pivot from there on the LP itself.
+    """Solve the smallest form, and if need be finish on the LP itself.
 
     Substitutions leave errors that are small beside one row's terms, and not always beside all.
+    One factorization of the whole basis removes them, for less than refinement would cost.
     """
-    is_mended = False
+    is_first = True
     for candidate in _from_smallest_form(context):
+        if candidate.status == Status.OPTIMAL and is_first:
+            is_first, x, y = False, candidate.x, row_duals_or_zero(context.qp, candidate.row_duals)
+            assert x is not None
+            residuals = RowSystem(context.qp).measure(x, y, context.tol)[1]
+            if max(residuals["primal"], residuals["dual"]) > _ONLY_ROUNDING:
+                simplex = Simplex(context.qp, context.tol)
+                simplex.crash(x, y, context.budget)
+                yield from _after_few_pivots(context, simplex, candidate.method)
         yield candidate
-        if candidate.status == Status.OPTIMAL and not is_mended:
-            assert candidate.x is not None
-            simplex, is_mended = Simplex(context.qp, context.tol), True
-            simplex.crash(candidate.x, candidate.row_duals, context.budget)
-            yield from simplex.candidates(context.budget)
 
 
 def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
@@ -53,13 +59,13 @@ def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
     if not has_rows(problem):
         yield at_cheaper_bounds(problem)
         return
-    simplex, referee = _started(context), Referee(problem, budget, context.start is not None)
-    simplex.hand_over_when(referee)
-    for candidate in simplex.candidates(budget):
-        if not referee.has_stopped:
-            yield candidate
+    simplex = _started(context)
+    referee = Referee(problem, simplex.violations, budget)
+    with simplex.refereed_by(referee):
+        for candidate in simplex.candidates(budget):
+            if not referee.has_stopped:
+                yield candidate
     if referee.has_stopped:
-        simplex.hand_over_when(None)
         yield from _by_interior_point(context, simplex)
         yield from simplex.candidates(budget)
     yield from Simplex(problem, context.tol, alternative=True).candidates(budget)
@@ -68,13 +74,18 @@ def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:
 
 def _by_interior_point(context: SolveContext, simplex: Simplex) -> Iterator[Candidate]:
     """Cross over to a basis. Block pivots would factor anew for each degenerate exchange."""
-    problem, budget = context.qp, context.budget
-    for x, y, sides in InteriorPoint(problem, context.tol).near_solutions(budget):
-        simplex.crash(x, y, budget, sides)
-        with iteration_cap(budget, _CROSSOVER_PIVOTS + len(y) // _ROWS_PER_CROSSOVER_PIVOT):
-            found = next(simplex.candidates(budget))
-        if found.status != Status.FAILED or budget.stopped:
-            yield replace(found, method=INTERIOR_POINT)
+    for x, y, sides in InteriorPoint(context.qp, context.tol).near_solutions(context.budget):
+        simplex.crash(x, y, context.budget, sides)
+        yield from _after_few_pivots(context, simplex, INTERIOR_POINT)
+
+
+def _after_few_pivots(context: SolveContext, simplex: Simplex, name: str) -> Iterator[Candidate]:
+    """Offer what a basis near the solution leads to, under the name of the method that found it."""
+    budget, m = context.budget, len(context.qp.row_lb)
+    with iteration_cap(budget, _FEW_PIVOTS + m // _ROWS_PER_FURTHER_PIVOT):
+        found = next(simplex.candidates(budget))
+    if found.status != Status.FAILED or budget.stopped:
+        yield replace(found, method=name)
 
 
 def simplex_candidates(context: SolveContext) -> Iterator[Candidate]:

@@ -1,6 +1,7 @@
 """The simplex method as an engine: its verdicts become candidates for the verifier."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -104,9 +105,20 @@ class Simplex:
         if y is not None:
             push_duals(state, reduced, tol, budget)
 
-    def hand_over_when(self, referee: Callable[[float], float] | None) -> None:
-        """Let the `referee` of state.pyx stop the runs. The next ones go on from that basis."""
+    def violations(self) -> int:
+        """Count the variables and rows that are outside their limits."""
+        state = self._state
+        excess = np.maximum(state.lower_bounds - state.values, state.values - state.upper_bounds)
+        return int(np.count_nonzero(excess > _ROUNDS[0].tol))
+
+    @contextmanager
+    def refereed_by(self, referee: Callable[[float], float]) -> Iterator[None]:
+        """Let the `referee` of state.pyx stop the runs. Later ones go on from that basis."""
         self._state.referee = referee
+        try:
+            yield
+        finally:
+            self._state.referee = None
 
     def candidates(self, budget: Budget, dual_first: bool | None = None) -> Iterator[Candidate]:
         """Yield what each round finds, and at last the point where the method ended.
