@@ -8,8 +8,7 @@ import numpy as np
 
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
-from blockpivot.models.verification.checker import has_rows, row_duals_or_zero
-from blockpivot.models.verification.row_system import RowSystem
+from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.snapping import clean_farkas
@@ -31,26 +30,21 @@ _REDUCTIONS = (*WITHOUT_SUBSTITUTION, reduce_lp)
 # From a good guess of the active set a solution is a few pivots away, and from a poor one
 # thousands. Beyond so many, it is cheaper to improve the guess.
 _FEW_PIVOTS, _ROWS_PER_FURTHER_PIVOT = 100, 10
-_ONLY_ROUNDING = 1e-13  # a point with a larger relative residual would be refined
 
 
 def linear_candidates(context: SolveContext) -> Iterator[Candidate]:
-    """Solve the smallest form, and if need be finish on the LP itself.
+    """Solve the smallest form. If its solution does not verify, pivot from there on the LP itself.
 
     Substitutions leave errors that are small beside one row's terms, and not always beside all.
-    One factorization of the whole basis removes them, for less than refinement would cost.
     """
-    is_first = True
+    is_mended = False
     for candidate in _from_smallest_form(context):
-        if candidate.status == Status.OPTIMAL and is_first:
-            is_first, x, y = False, candidate.x, row_duals_or_zero(context.qp, candidate.row_duals)
-            assert x is not None
-            residuals = RowSystem(context.qp).measure(x, y, context.tol)[1]
-            if max(residuals["primal"], residuals["dual"]) > _ONLY_ROUNDING:
-                simplex = Simplex(context.qp, context.tol)
-                simplex.crash(x, y, context.budget)
-                yield from _after_few_pivots(context, simplex, candidate.method)
         yield candidate
+        if candidate.status == Status.OPTIMAL and not is_mended:
+            assert candidate.x is not None
+            simplex, is_mended = Simplex(context.qp, context.tol), True
+            simplex.crash(candidate.x, candidate.row_duals, context.budget)
+            yield from _after_few_pivots(context, simplex, candidate.method)
 
 
 def by_cheaper_method(context: SolveContext) -> Iterator[Candidate]:

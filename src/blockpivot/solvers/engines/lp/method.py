@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _ROUNDS = (
     Round(1e-12, 1e-12, 1e-12),
     Round(1e-13, 1e-13, 1e-13),
 )
+_ONLY_ROUNDING = 1e-13  # the verifier refines a point with a larger relative residual
+_EXACT_PIVOTS = 10  # each factors the basis anew, so more would cost as much as that
 # A run usually takes a few pivots for each row, so one that takes this many has stalled.
 _PIVOTS_PER_VARIABLE = 30
 # Pivots bear units that are this many powers of two more uneven than other methods do. They gain
@@ -167,18 +170,31 @@ class Simplex:
 
     def _optimum(self, budget: Budget) -> Iterator[Candidate]:
         """Offer the basic solution, if it holds once its round-off is cleared away."""
-        scaled, n = self._scaled, self._n
         if self._settler.clean(budget):
-            x = np.clip(self._state.values[:n], scaled.lb, scaled.ub)
-            y = self._settler.reduced_costs[n:]  # those of the slacks
-            if RowSystem(scaled).measure(x, y, self._tol)[0]:
-                x, y = self._scaling.restore(x, y)
-                yield Candidate(Status.OPTIMAL, x, row_duals=y, method=NAME)
+            error, candidate = self._settled()
+            # What the round's tolerance has left takes a few exact pivots, or else a refinement.
+            if _ONLY_ROUNDING < error <= self._tol:
+                inner = budget.inner(_EXACT_PIVOTS)
+                if self._settler.settle(-1, _EXACT_PIVOTS, inner) == Verdict.OPTIMAL:
+                    error, candidate = min((error, candidate), self._settled(), key=itemgetter(0))
+                budget.follow(inner)
+            if error <= self._tol:
+                yield candidate
         self._state.polish()
         x, y = self._state.values[: self._n].copy(), self._state.duals.copy()
         if cleaned := clean_pair(self._scaled, x, y, self._tol):
             x, y = self._scaling.restore(*cleaned)
             yield Candidate(Status.OPTIMAL, x, row_duals=y, method=NAME)
+
+    def _settled(self) -> tuple[float, Candidate]:
+        """Return the settler's point, after its largest residual, or inf if it is no solution."""
+        scaled, n = self._scaled, self._n
+        x = np.clip(self._state.values[:n], scaled.lb, scaled.ub)
+        y = self._settler.reduced_costs[n:]  # those of the slacks
+        is_solution, residuals, _ = RowSystem(scaled).measure(x, y, self._tol)
+        error = max(residuals["primal"], residuals["dual"]) if is_solution else np.inf
+        x, y = self._scaling.restore(x, y)
+        return error, Candidate(Status.OPTIMAL, x, row_duals=y, method=NAME)
 
     def _farkas_vector(self) -> Iterator[Candidate]:
         """Offer the duals as a proof of infeasibility, likewise."""

@@ -1,9 +1,9 @@
 """Decide when the simplex method should give way to the interior point method.
 
 The cost of the second can be told in advance, from the pattern of its factor. That of the first
-shows only as it runs. So it goes first, and stops if what it seems to need yet, or half of what it
-has spent, is more than the other's whole cost. Effort is counted in operations on entries, and not in
-seconds, so that the answer does not depend on timing.
+shows only as it runs. So it goes first, and stops if what it seems to need yet, or half of what
+it has spent, is more than the other's whole cost. Effort is counted in operations on entries, and
+not in seconds, so that the answer does not depend on timing.
 """
 
 from collections.abc import Callable

@@ -71,7 +71,7 @@ class DualLP:
     def on_rows(self, v: Vector) -> Vector:
         """Add up the multipliers of each row. A ray of the dual gives a Farkas vector."""
         m, n = self._primal.A.shape
-        return np.bincount(self._owners, v, n + m)[n:]
+        return np.bincount(self._owners, v, n + m)[n:].astype(float)
 
 
 def has_smaller_dual(problem: QP) -> bool:
