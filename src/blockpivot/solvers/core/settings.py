@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from blockpivot.models.inputs import Vector
 from blockpivot.models.result import Result
 from blockpivot.solvers.core.budget import Budget
 
@@ -25,6 +26,8 @@ class Settings:
     parameters: Mapping[str, Any] | None = None
     log: Callable[[str], None] | None = None
     tol_given: bool = False
+    guess: Vector | None = None
+    """Where `auto` looks for a minimum of a nonconvex QP. A convex one ignores it."""
     whole: Budget | None = None
     """That of a larger task, whose deadline holds too, however long the gaps between solves."""
 

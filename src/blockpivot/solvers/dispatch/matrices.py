@@ -56,7 +56,7 @@ def _solve_as_given(
         result = solve_columns(context, problem, method)
     else:
         first = cache.candidates if cache and is_auto else method
-        first = partial(barrier_first, first) if is_auto else first
+        first = partial(barrier_first, first, settings.guess) if is_auto else first
         result = solve_and_verify(context, first, refine_by=method)
         if result.status == Status.LOCALLY_OPTIMAL:
             result = improved(result, context, settings)

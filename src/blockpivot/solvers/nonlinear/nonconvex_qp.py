@@ -70,18 +70,21 @@ _SADDLE = (
 )
 
 
-def barrier_first(method: Method, context: SolveContext) -> Iterator[Candidate]:
+def barrier_first(
+    method: Method, guess: Vector | None, context: SolveContext
+) -> Iterator[Candidate]:
     """Pivots on the conditions of a nonconvex QP with rows can wander, so they go last.
 
     They do so if it is large, or if only rounding bends its flat directions. Then the convex
-    methods go first of all.
+    methods go first of all. Without a warm start, the barrier method begins at any `guess`.
     """
     problem, convexity = context.problem, context.convexity
     if has_rows(problem) and not convexity.holds():
         if convexity.shortfall():
             yield from nearly_convex_candidates(context)
         if convexity.shortfall() or sum(problem.A.shape) > _FEW:
-            yield from barrier_candidates(context)
+            start = guess if context.start is None else context.start
+            yield from barrier_candidates(replace(context, start=start))
     yield from method(context)
 
 
@@ -101,19 +104,26 @@ def improved(first: Result, context: SolveContext, settings: Settings) -> Result
         is_open = False  # another minimum would owe all its gain to so slight a curvature
     if settings.method == "auto" and is_open:
         start = _inside(context.qp, first.x) if context.start is None else context.start
-        second = _from_second_start(context, start)
-        if second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol):
-            second = _without_saddle(second, context)
-        if second.status == Status.INTERRUPTED:
-            best = replace(best, status=second.status, message=second.message)
-        elif second.status == Status.UNBOUNDED or (
-            second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol)
-        ):
-            best = second
+        best = _better_from(start, best, context)
+        has_guess = context.start is None and settings.guess is not None
+        if has_guess and best.status in (Status.LOCALLY_OPTIMAL, Status.INACCURATE):
+            assert settings.guess is not None
+            best = _better_from(settings.guess, best, context)
     if shortfall and best.status == Status.LOCALLY_OPTIMAL:
         best.message += _NEARLY_CONVEX.format(shortfall)
     best.iterations, best.solve_time = context.budget.iterations, context.budget.elapsed()
     return best
+
+
+def _better_from(start: Vector, best: Result, context: SolveContext) -> Result:
+    """Descend from one more start, and return what it finds if that is better."""
+    second = _from_second_start(context, start)
+    if second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol):
+        second = _without_saddle(second, context)
+    if second.status == Status.INTERRUPTED:
+        return replace(best, status=second.status, message=second.message)
+    is_lower = second.status == Status.LOCALLY_OPTIMAL and _is_better(second, best, context.tol)
+    return second if is_lower or second.status == Status.UNBOUNDED else best
 
 
 def _is_better(minimum: Result, other: Result, tol: float) -> bool:

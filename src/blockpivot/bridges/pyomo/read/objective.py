@@ -10,8 +10,11 @@ from blockpivot.bridges.pyomo.read.affine import RowReader, Table
 from blockpivot.bridges.pyomo.read.terms import ObjectiveWalker, varying_terms
 from blockpivot.models.affine_rows import AffineRows
 from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.kernels.csr import dense_of
 from blockpivot.models.nonlinear.measures import is_finite
-from blockpivot.models.sparse_rows import csr_of, sum_of_rows
+from blockpivot.models.sparse_rows import as_csr, csr_of, sum_of_rows, transpose_of
+
+_FEW = 60  # terms and variables, whose dense product costs less than SciPy's checks
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,8 +44,15 @@ class Quadratic:
         return by_left + sum_of_rows(weights * left.at(x), right.matrix)
 
     def hessian(self) -> Matrix:
+        if len(self.weights) <= _FEW and self.left.matrix.shape[1] <= _FEW:
+            half = dense_of(self.left.matrix).T @ (
+                self.weights[:, None] * dense_of(self.right.matrix)
+            )
+            return as_csr(half + half.T)
         B, weights = self.right.matrix, self.weights.repeat(self.right.lengths)
-        half = self.left.matrix.T.tocsr() @ csr_of(weights * B.data, B.indices, B.indptr, B.shape)
+        half = transpose_of(self.left.matrix) @ csr_of(
+            weights * B.data, B.indices, B.indptr, B.shape
+        )
         half.sort_indices()
         return half + half.T
 

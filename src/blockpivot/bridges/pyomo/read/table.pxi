@@ -110,11 +110,12 @@ def values_of(list variables):
 def read_bounds(list variables, Py_ssize_t count, evaluate, limits_of_domain):
     """Return the bounds of the first `count` variables, narrowed by their domains; others are free.
 
-    `limits_of_domain(variable)` is asked once for each run of variables that are declared alike.
+    `limits_of_domain(variable)` is asked once for all variables that are declared alike.
     """
     lb, ub = new_vector(len(variables)), new_vector(len(variables))
     cdef double start = 0, end = 0
     cdef Py_ssize_t k
+    cdef dict known = {}
     parent = domain = fixed = None
     for k, variable in enumerate(variables):
         if k >= count:
@@ -125,7 +126,10 @@ def read_bounds(list variables, Py_ssize_t count, evaluate, limits_of_domain):
             and variable._fixed is fixed
         ):
             parent, domain, fixed = variable._component, variable._domain, variable._fixed
-            start, end = limits_of_domain(variable)
+            declaration = identity(parent), identity(domain), fixed
+            if declaration not in known:
+                known[declaration] = limits_of_domain(variable)
+            start, end = known[declaration]
         lower, upper = variable._lb, variable._ub
         doubles_of(lb)[k] = start if lower is None else greater(start, _number(lower, evaluate))
         doubles_of(ub)[k] = end if upper is None else lesser(end, _number(upper, evaluate))

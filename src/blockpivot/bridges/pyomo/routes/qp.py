@@ -32,16 +32,16 @@ def solve_as_qp(
     """Solve the model, and again with its squares unexpanded if expanding them cost accuracy."""
     rows = model.general_rows
     problem, scale = _formulate(model, box, rows)
-    result = solve_problem(problem, replace(settings, warm_start=start), cache)
-    if result.status == Status.LOCALLY_OPTIMAL and start is None:
-        # As for any nonconvex model, the variables' values say where to look.
-        values = model.variables.current_values()
-        if np.isfinite(values).any():
-            left = settings.after(result.iterations, result.solve_time)
-            start = box.nearest(np.where(np.isfinite(values), values, np.array(result.x)))
-            second = solve_problem(problem, replace(left, warm_start=start), cache)
-            if second.status == result.status and (second.objective or 0) < (result.objective or 0):
-                result = second
+    # As for any nonconvex model, the variables' values say where to look.
+    values, guess = model.variables.current_values(), None
+    if start is None and isinstance(problem, QP) and (is_set := np.isfinite(values)).any():
+        guess = box.nearest(np.where(is_set, values, 0.0))
+    result = solve_problem(problem, replace(settings, warm_start=start, guess=guess), cache)
+    if result.status == Status.LOCALLY_OPTIMAL and guess is not None and settings.method != "auto":
+        left = settings.after(result.iterations, result.solve_time)
+        second = solve_problem(problem, replace(left, warm_start=guess), cache)
+        if second.status == result.status and (second.objective or 0) < (result.objective or 0):
+            result = second
     answer = answer_from_result(result, model, box, rows, scale)
     if isinstance(problem, QP) and settings.method == "auto" and _needs_residuals(answer, settings):
         return _solve_with_residuals(answer, box, settings)
