@@ -1,6 +1,6 @@
 """Compare how time and memory grow at ten times the size with how the factor grows.
 
-    python benchmarks/growth.py
+    python benchmarks/growth.py [words of a problem's name]
 
 Memory is the growth of the process's peak during the solve, on Linux. Building a model is not
 counted, but CVXPY's compilation is. The factor is that of the problem's whole matrix.
@@ -8,6 +8,7 @@ counted, but CVXPY's compilation is. The factor is that of the problem's whole m
 
 import multiprocessing
 import re
+import sys
 import time
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 from bounded_problems import obstacle
 from harness import duration, header, row
+from nonlinear_models import control, pendulum
 from pyomo.mpec import Complementarity, complements
 from threadpoolctl import threadpool_limits
 
@@ -72,6 +74,16 @@ def in_pyomo(n):
     return M, lambda: pyo.SolverFactory("blockpivot").solve(m).solver.termination_condition
 
 
+def nonlinear_control(n):
+    """The Newton equations couple each step's three variables and two rows to the last step's."""
+    steps = n // 3
+    m, chain = control(pendulum, steps), sp.eye_array(steps) + sp.eye_array(steps, k=-1)
+    own, none = sp.eye_array(steps), sp.csr_array((steps, steps))
+    A = sp.block_array([[chain, own, none], [own, chain, own]])
+    equations = sp.block_array([[sp.eye_array(3 * steps), A.T], [A, None]], format="csr")
+    return equations, lambda: pyo.SolverFactory("blockpivot").solve(m).solver.termination_condition
+
+
 def resident(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) * 1e3
 
@@ -81,10 +93,19 @@ def measure(build, n):
     matrix, solve = build(n)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, start = resident("VmRSS"), time.perf_counter()
-    assert solve() == "optimal"
+    assert solve() in ("optimal", "locallyOptimal")
     seconds, memory = time.perf_counter() - start, resident("VmHWM") - before
     tree = elimination_tree(symmetric_pattern(matrix))
     return seconds, tree.flops, memory, tree.entries
+
+
+PROBLEMS = (
+    ("Obstacle, arrays", from_arrays, 100_000),
+    ("Limited slopes, arrays", with_rows, 50_000),
+    ("Obstacle, CVXPY", in_cvxpy, 40_000),
+    ("Obstacle, Pyomo", in_pyomo, 20_000),
+    ("Nonlinear control, Pyomo", nonlinear_control, 10_000),
+)
 
 
 def main():
@@ -98,12 +119,9 @@ def main():
         "Memory grows",
         "Entries grow",
     )
-    for name, build, n in (
-        ("Obstacle, arrays", from_arrays, 100_000),
-        ("Limited slopes, arrays", with_rows, 50_000),
-        ("Obstacle, CVXPY", in_cvxpy, 40_000),
-        ("Obstacle, Pyomo", in_pyomo, 20_000),
-    ):
+    for name, build, n in PROBLEMS:
+        if not all(word in name for word in sys.argv[1:]):
+            continue
         with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
             small, large = np.array([pool.apply(measure, (build, size)) for size in (n, 10 * n)])
         growth = (f"{ratio:.3g}" for ratio in large / small)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from blockpivot.models.kernels.csr import dense_of, product, rows_reaching, sole_entries
 from blockpivot.models.sparse_rows import (
     as_csr,
     columns_of,
@@ -60,3 +61,26 @@ def test_an_entry_that_is_stored_twice_counts_once():
     assert sum_of_rows(np.array([5.0, 2]), matrix).tolist() == [-4, 0, -4, 0]
     assert magnitudes(matrix).toarray().tolist() == [[0, 0, 0, 0], [2, 0, 2, 0]]
     assert sum_of_rows(np.ones(2), sp.csr_array((2, 3))).dtype == float
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+def test_products_and_marks_are_those_of_the_dense_matrix(seed, index_type):
+    rng = np.random.default_rng(seed)
+    dense = rng.normal(size=(7, 5)) * (rng.random((7, 5)) < 0.3)
+    matrix, x = sp.csr_array(dense), rng.normal(size=5)
+    matrix.indices, matrix.indptr = (a.astype(index_type) for a in (matrix.indices, matrix.indptr))
+    assert np.array_equal(dense_of(matrix), dense)
+    assert np.allclose(product(matrix, x), dense @ x, 1e-14, 1e-14)
+    assert np.array_equal(rows_reaching(matrix, 3), dense[:, 3:].any(axis=1))
+    assert np.array_equal(rows_of(matrix, np.array([-1, 2, 2])).toarray(), dense[[-1, 2, 2]])
+    columns, entries = sole_entries(matrix)
+    is_sole = np.count_nonzero(dense, axis=1) == 1
+    assert np.array_equal(columns, np.where(is_sole, abs(dense).argmax(axis=1), -1))
+    assert np.array_equal(entries, np.where(is_sole, dense.sum(axis=1), 1))
+
+
+@pytest.mark.parametrize("rows", [np.array([3]), np.array([-4]), np.array([True, False])])
+def test_a_row_that_is_not_there_is_an_error(rows):
+    with pytest.raises(IndexError):
+        rows_of(sp.csr_array(np.eye(3)), rows)

@@ -5,6 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 
+from blockpivot.bridges.pyomo import pipeline
 from blockpivot.bridges.pyomo.read import model as reading
 from blockpivot.bridges.pyomo.read.model import ModelReader, read_model
 from blockpivot.bridges.pyomo.routes.taped import tape_arrays
@@ -182,3 +183,16 @@ def test_a_limit_stops_a_warm_start(limit):
     ending = solver.solve(m, options=limit).solver.termination_condition
     assert ending in ("maxIterations", "maxTimeLimit")
     assert solver.solve(m).solver.termination_condition == "locallyOptimal"
+
+
+def test_the_model_is_checked_again_when_a_datum_in_a_nonlinear_term_changes(monkeypatch):
+    m, solver, checks, audit = pyo.ConcreteModel(), new_solver(), [], pipeline.audited
+    m.x = pyo.Var(initialize=1)
+    m.rate, m.least = (pyo.Param(initialize=1.0, mutable=True) for _ in range(2))
+    m.floor = pyo.Constraint(expr=m.x >= m.least)
+    m.cost = pyo.Objective(expr=pyo.exp(m.rate * m.x))
+    monkeypatch.setattr(pipeline, "audited", lambda *given: checks.append(1) or audit(*given))
+    for param, count in ((m.least, 1), (m.least, 1), (m.rate, 2), (m.least, 2)):
+        param.value += 0.25
+        found = solver.solve(m).problem.upper_bound
+        assert found == approx(np.exp(m.rate.value * m.least.value)) and len(checks) == count

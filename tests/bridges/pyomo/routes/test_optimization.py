@@ -178,3 +178,14 @@ def test_models_with_nothing_to_optimise(model, solve):
     model.always = pyo.Constraint(expr=pyo.Constraint.Feasible)
     solve(model)
     assert model.y.value == 2 and model.dual[model.floor] == 0
+
+
+@pytest.mark.parametrize("n", [3, 150])
+def test_a_nonconvex_quadratic_is_followed_from_the_values(n):
+    """Each pair has a minimum at either end, and the values are near the lower one."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = (pyo.Var(range(n), bounds=(-1, 3), initialize=start) for start in (2.5, 2.5))
+    m.same = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] == m.y[i])
+    m.cost = pyo.Objective(expr=sum(1.5 * m.x[i] - m.x[i] * m.y[i] for i in range(n)))
+    results = pyo.SolverFactory("blockpivot").solve(m)
+    assert pyo.check_optimal_termination(results) and m.cost() == approx(-4.5 * n)
