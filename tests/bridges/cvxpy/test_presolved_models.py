@@ -63,6 +63,11 @@ def wide_elastic_net(rng):
     return cp.sum_squares(misfit) / 60 + 0.2 * cp.norm1(w) + 0.05 * cp.sum_squares(w), []
 
 
+def mixture_fit(rng):
+    X, shares = rng.normal(size=(500, 20)), cp.Variable(20)
+    return cp.sum_squares(X @ shares - rng.normal(size=500)), [shares >= 0, cp.sum(shares) == 1]
+
+
 def robust_smoother(rng):
     seen = np.sin(np.arange(300) / 50) + rng.standard_t(2, 300)
     x, force = cp.Variable((2, 300)), cp.Variable((1, 299))
@@ -70,7 +75,7 @@ def robust_smoother(rng):
     return cp.sum_squares(force) + cp.sum(cp.huber(x[0] - seen)), [x[:, 1:] == motion]
 
 
-@pytest.mark.parametrize("model", [trend_filter, wide_elastic_net, robust_smoother])
+@pytest.mark.parametrize("model", [trend_filter, wide_elastic_net, mixture_fit, robust_smoother])
 def test_a_model_is_solved_in_a_form_no_denser_than_its_own(model):
     cost, constraints = model(np.random.default_rng(0))
     problem = cp.Problem(cp.Minimize(cost), constraints)

@@ -17,6 +17,7 @@ from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.driver.linear import by_cheaper_method, linear_candidates
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.least_squares.method import LeastSquaresPivots
+from blockpivot.solvers.engines.least_squares.sifting import sifting_candidates
 from blockpivot.solvers.engines.lp.certificates import certificate_candidates
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
 from blockpivot.solvers.engines.nonmonotone.newton import newton_candidates
@@ -130,6 +131,7 @@ def _quadratic_candidates(context: SolveContext, problem: QP) -> Iterator[Candid
         return
     if sum(problem.A.shape) > _SMALL_ORDER:
         yield from dual_candidates(context)
+        yield from sifting_candidates(context)
     if has_few_rows(problem):
         yield from few_rows_turn(context)
     if budget.stopped and budget.iterations:

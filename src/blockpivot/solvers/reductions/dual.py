@@ -35,7 +35,7 @@ from blockpivot.solvers.reductions.presolve.sparsity import (
     submatrix,
 )
 
-MOST_UNCURVED = 10  # each adds a dense and heavy term to the Hessian
+_MOST_UNCURVED = 10  # each adds a dense and heavy term to the Hessian
 # That slight curvature, beside what the others offer. Each correction gains as many digits.
 _PROXIMAL = 1e-4
 _MOST_CORRECTIONS = 6
@@ -56,7 +56,7 @@ class SeparableDual:
     def __init__(self, problem: QP, A: Matrix, diagonal: Vector, is_slack: Mask) -> None:
         self._problem = p = problem
         self._columns = columns = np.flatnonzero(~is_slack)
-        is_ranged = (p.row_lb < p.row_ub) & np.isfinite(p.row_lb) & np.isfinite(p.row_ub)
+        is_ranged = _are_ranged(p)
         self._rows = np.append(np.arange(len(p.row_lb)), np.flatnonzero(is_ranged))
         is_whole = A.shape == (len(self._rows), len(columns))
         self.A = in_best_storage(A if is_whole else submatrix(A, self._rows, columns))
@@ -163,19 +163,24 @@ def separable_dual(problem: QP) -> SeparableDual | None:
     # A variable that nothing involves may rest like a slack.
     is_slack = is_linear & ((counts == 1) & ~(has_lower & has_upper) | (counts == 0) & (p.q == 0))
     others = is_linear & ~is_slack
-    if others.sum() > MOST_UNCURVED or (others & (has_lower | has_upper)).any():
+    if others.sum() > _MOST_UNCURVED or (others & (has_lower | has_upper)).any():
         return None
-    if not _is_cheaper(
-        counts[~is_slack], A.shape[0], bool((~is_slack & (is_linear | has_lower | has_upper)).any())
-    ):
+    is_piecewise = bool((~is_slack & (is_linear | has_lower | has_upper)).any())
+    if not _is_cheaper(p, counts[~is_slack], is_piecewise):
         return None
     dual = SeparableDual(problem, A, diagonal, is_slack)
     return dual if dual.is_sound else None
 
 
-def _is_cheaper(lengths: Indices, rows: int, is_piecewise: bool) -> bool:
+def _is_cheaper(problem: QP, lengths: Indices, is_piecewise: bool) -> bool:
     """`lengths` are those of the columns. A Hessian that changes is formed densely, and often."""
+    rows, twins = len(problem.row_lb), np.count_nonzero(_are_ranged(problem))
     room, entries = _MOST_FILL * lengths.sum(), float(rows) ** 2
     if is_piecewise:
         return entries <= room and _VARIABLES_PER_DUAL * rows <= len(lengths)
-    return min(entries, (lengths.astype(float) ** 2).sum()) <= room
+    # Twin duals make a sparse Hessian singular and four times as large.
+    return entries <= room or (2 * twins < rows and (lengths.astype(float) ** 2).sum() <= room)
+
+
+def _are_ranged(p: QP) -> Mask:
+    return (p.row_lb < p.row_ub) & np.isfinite(p.row_lb) & np.isfinite(p.row_ub)

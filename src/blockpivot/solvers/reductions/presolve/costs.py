@@ -8,11 +8,10 @@ import numpy as np
 
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import csr_of
+from blockpivot.models.sparse_rows import csr_of, rows_of
 from blockpivot.solvers.linalg.gram import SPARSE_PRODUCT_COST
 from blockpivot.solvers.linalg.ordering import elimination_tree
 from blockpivot.solvers.linalg.saddle import saddle_matrix
-from blockpivot.solvers.reductions.dual import MOST_UNCURVED
 from blockpivot.solvers.reductions.presolve.passes import curved_columns, only_diagonal
 
 # With rows, the interior point method factors about this often. In each step it also passes
@@ -27,54 +26,69 @@ _PER_HESSIAN_ENTRY = 400
 _PER_UNNESTED_ENTRY = 4000  # some tens of sparse products resolve a chain
 # A chain's factor is narrow, and seldom makes the steps this many times as costly.
 _CHAIN_MARGIN = 5
-# With this many variables for each row, a separable problem is far smaller in its duals.
-_WIDE = 3
+# With this many variables for each row, a separable problem is far smaller in its duals, or in the
+# variables that leave their bounds.
+WIDE = 3
 
 
-def substitution_pays(problem: QP, rows: Indices, defined: Indices, lengths: Vector) -> bool:
-    """`lengths` bounds the number of kept variables in each definition."""
-    p, diagonal = problem, only_diagonal(problem.P)
+def bounds_alone_pay(problem: QP, rows: Indices, defined: Indices, lengths: Vector) -> bool:
+    """Judge a substitution after which no row will stay.
+
+    `lengths` bounds the number of kept variables in each definition.
+    """
+    p, is_separable = problem, only_diagonal(problem.P) is not None
     vees = (len(p.row_lb) - len(rows)) // 2
-    kept = len(p.q) - len(defined) - vees
+    kept, is_curved = len(p.q) - len(defined) - vees, curved_columns(p.P)
     is_defined = np.zeros(len(p.q), dtype=bool)
     is_defined[defined] = True
     is_nested = np.count_nonzero(is_defined[p.A.indices]) > len(defined)
     if is_nested and not (vees or np.isfinite(p.lb).any() or np.isfinite(p.ub).any()):
         return False  # there is no active set to find, so one solve with the rows beats any fill
 
-    is_curved = curved_columns(p.P)
     reach = is_curved.astype(float)
     reach[defined] *= np.minimum(lengths, kept)
+    rank, terms = np.count_nonzero(reach), _terms_of_hessian(p, reach)
+    forming = min(SPARSE_PRODUCT_COST * terms, (rank * float(kept) + 2.0 * p.P.size) * kept)
+    # The longest definition fills a dense block, of which pivots factor no more than the rank.
+    factoring = min(reach.max(), rank) ** 3 / 3
+    entries = min(terms, float(kept) ** 2) * (1 + vees / kept) ** 2
+    without = forming + _FACTORIZATIONS * factoring + _PER_HESSIAN_ENTRY * entries
     with_rows = _SETUP + _STEPS * (
         _STEP_PER_ENTRY * (p.A.nnz + p.P.size) + _STEP_PER_LINE * sum(p.A.shape)
     )
-    without = _cost_without_rows(p, reach, kept, vees)
     if is_nested:
         without += _PER_UNNESTED_ENTRY * lengths.sum()
         if without > _CHAIN_MARGIN * with_rows:
             return False
-    elif diagonal is not None and without > _SETUP:
-        uncurved = kept - np.count_nonzero(is_curved & ~is_defined)
-        if kept >= _WIDE * len(rows) and uncurved <= MOST_UNCURVED:
+    elif is_separable and without > _SETUP:
+        if not (vees or p.q[~is_curved].any() or 2 * is_curved[~is_defined].sum() > kept):
+            return True  # plain least squares, which forms no Hessian that it cannot afford
+        if kept + vees >= WIDE * len(rows) and is_curved[defined].all():
             return False
-        if not (vees or p.q[~is_curved].any()):
-            return True  # least squares, which forms no Hessian that it cannot afford
     # The ordering takes time of its own, so it is found only if the rest leaves the choice open.
     return without <= with_rows or without <= with_rows + _STEPS * _factor_flops(p)
 
 
-def _cost_without_rows(problem: QP, reach: Vector, kept: int, vees: int) -> float:
+def residuals_pay(problem: QP, rows: Indices) -> bool:
+    """Judge the substitution of squared residuals, while other rows stay.
+
+    Each step with the rows would form their normal equations anew. So forming them once pays, if
+    they are no larger than the rows, and those cost more than setting a method up.
+    """
+    A = problem.A
+    entries = np.diff(A.indptr)[rows].sum()
+    if _STEPS * _STEP_PER_ENTRY * entries <= _SETUP:
+        return False
+    columns = np.count_nonzero(np.bincount(rows_of(A, rows).indices)) - len(rows)
+    return bool(columns**2 <= 2 * entries)
+
+
+def _terms_of_hessian(problem: QP, reach: Vector) -> float:
     """`reach` is the number of kept variables that each curved variable depends on."""
-    P, rank = problem.P, np.count_nonzero(reach)
-    pattern = (
-        P != 0 if isinstance(P, np.ndarray) else csr_of(P.data != 0, P.indices, P.indptr, P.shape)
-    )
-    terms = float(reach @ (pattern @ reach))
-    forming = min(SPARSE_PRODUCT_COST * terms, (rank * float(kept) + 2.0 * P.size) * kept)
-    entries = min(terms, float(kept) ** 2) * (1 + vees / kept) ** 2
-    # The longest definition fills a dense block, of which pivots factor no more than the rank.
-    factoring = min(reach.max(), rank) ** 3 / 3
-    return forming + _PER_HESSIAN_ENTRY * entries + _FACTORIZATIONS * factoring
+    P = problem.P
+    is_dense = isinstance(P, np.ndarray)
+    pattern = P != 0 if is_dense else csr_of(P.data != 0, P.indices, P.indptr, P.shape)
+    return float(reach @ (pattern @ reach))
 
 
 def _factor_flops(problem: QP) -> float:

@@ -12,31 +12,43 @@ import numpy as np
 
 from blockpivot.models.inputs import Indices, Vector
 from blockpivot.models.problems import QP
-from blockpivot.solvers.reductions.presolve.costs import substitution_pays
+from blockpivot.solvers.reductions.presolve.costs import bounds_alone_pay, residuals_pay
 from blockpivot.solvers.reductions.presolve.objective import reduced_problem
-from blockpivot.solvers.reductions.presolve.passes import Splitting, peel_definitions
+from blockpivot.solvers.reductions.presolve.passes import (
+    Splitting,
+    curved_columns,
+    peel_definitions,
+)
 from blockpivot.solvers.reductions.presolve.reduction import Start, TooCostly
 from blockpivot.solvers.reductions.presolve.substitution import Substitution
 
 
 def substitute_definitions(problem: QP, only_if_cheaper: bool = True) -> "Definitions | None":
-    """Substitute the definitions, if all other rows will vanish with the absolute values.
+    """Substitute all definitions if no row will stay, and else the residuals of a tall fit.
 
-    Substitution fills the Hessian, which only the speed of pivots on bounds alone makes up for.
+    Substitution fills the Hessian, which the speed of pivots on bounds alone may make up for.
     """
-    is_equality = problem.row_lb == problem.row_ub
-    equalities = np.count_nonzero(is_equality)
-    if not 0 < equalities < len(problem.q) or (np.diff(problem.A.indptr)[~is_equality] != 2).any():
+    if not (problem.row_lb == problem.row_ub).any():
         return None
     rows, defined, lengths = peel_definitions(problem)
-    if len(rows) < equalities or (
-        equalities < len(is_equality) and equalities < Splitting(problem).rows_left
-    ):
+    if not 0 < len(rows) < len(problem.q):
         return None
-    if not only_if_cheaper or substitution_pays(problem, rows, defined, lengths):
-        with suppress(TooCostly):
-            return Definitions(problem, rows, defined)
+    if _leave_no_rows(problem, rows):
+        pays = not only_if_cheaper or bounds_alone_pay(problem, rows, defined, lengths)
+    else:
+        is_alone = np.bincount(problem.A.indices)[defined] == 1
+        is_residual = is_alone & curved_columns(problem.P)[defined]
+        rows, defined = rows[is_residual], defined[is_residual]
+        pays = only_if_cheaper and residuals_pay(problem, rows)
+    with suppress(TooCostly):
+        return Definitions(problem, rows, defined) if pays else None
     return None
+
+
+def _leave_no_rows(problem: QP, rows: Indices) -> bool:
+    """Tell whether all other rows will vanish with the absolute values."""
+    others = np.delete(np.diff(problem.A.indptr), rows)
+    return not len(others) or ((others == 2).all() and Splitting(problem).rows_left == len(rows))
 
 
 class Definitions:
