@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from blockpivot.models.kernels.csr import dense_of, product, rows_reaching, sole_entries
 from blockpivot.models.sparse_rows import (
     as_csr,
-    columns_of,
     csr_of,
     magnitudes,
     rows_of,
@@ -39,15 +38,14 @@ def test_rows_are_those_of_the_dense_matrix(size):
 
 
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0), (1, 1), (9, 7), (200, 150)])
-def test_conversions_and_columns_are_those_of_the_dense_matrix(shape):
+def test_conversions_are_those_of_the_dense_matrix(shape):
     rng = np.random.default_rng(0)
     dense = rng.normal(size=shape) * (rng.random(shape) < 0.3)
-    matrix, columns = as_csr(dense), rng.permutation(shape[1])[::2]
+    matrix = as_csr(dense)
     for found, expected in (
         (matrix, dense),
         (as_csr(np.asfortranarray(dense)), dense),
         (transpose_of(matrix), dense.T),
-        (columns_of(matrix, columns), dense[:, columns]),
         (zero_matrix(shape[0]), np.zeros((shape[0], shape[0]))),
     ):
         assert found.indices.dtype == found.indptr.dtype

@@ -43,19 +43,6 @@ def transpose_of(matrix: Matrix) -> Matrix:
     return csr_of(matrix.data[order], rows, _starts_of(matrix.indices, width), (width, height))
 
 
-def columns_of(matrix: Matrix, columns: Indices) -> Matrix:
-    """Return ``matrix[:, columns]``, where no column is named twice."""
-    height, width = matrix.shape
-    if len(matrix.data) > _FEW_ENTRIES:
-        return matrix[:, columns]
-    places = np.full(width, -1, np.int32)
-    places[columns] = np.arange(len(columns))
-    moved = places[matrix.indices]
-    kept = moved >= 0
-    starts = _starts_of(row_of_each_entry(matrix)[kept], height)
-    return csr_of(matrix.data[kept], moved[kept], starts, (height, len(columns)))
-
-
 def stacked(upper: Matrix, lower: Matrix) -> Matrix:
     """Return ``vstack([upper, lower], format="csr")``."""
     if len(upper.data) + len(lower.data) > _FEW_ENTRIES:

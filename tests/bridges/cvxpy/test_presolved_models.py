@@ -85,3 +85,15 @@ def test_a_model_is_solved_in_a_form_no_denser_than_its_own(model):
     value = problem.solve(solver="BLOCKPIVOT")
     assert problem.status == "optimal"
     assert value == pytest.approx(problem.solve(solver="CLARABEL", time_limit=20), rel=1e-6)
+
+
+def test_an_offset_in_the_data_moves_a_trend_and_nothing_else():
+    walk, trend = np.random.default_rng(0).normal(0, 0.012, 300).cumsum(), cp.Variable(300)
+    found = []
+    for offset in (0, 1e6):
+        cost = cp.sum_squares(trend - (walk + offset)) + 5 * cp.norm1(cp.diff(trend, 2))
+        problem = cp.Problem(cp.Minimize(cost))
+        problem.solve(solver="BLOCKPIVOT")
+        assert problem.status == "optimal"
+        found.append(trend.value - offset)
+    assert found[1] == pytest.approx(found[0], abs=1e-7)

@@ -179,7 +179,8 @@ def _is_cheaper(problem: QP, lengths: Indices, is_piecewise: bool) -> bool:
     if is_piecewise:
         return entries <= room and _VARIABLES_PER_DUAL * rows <= len(lengths)
     # Twin duals make a sparse Hessian singular and four times as large.
-    return entries <= room or (2 * twins < rows and (lengths.astype(float) ** 2).sum() <= room)
+    is_sparse = 2 * twins < rows and (lengths.astype(float) ** 2).sum() <= room
+    return bool(entries <= room or is_sparse)
 
 
 def _are_ranged(p: QP) -> Mask:

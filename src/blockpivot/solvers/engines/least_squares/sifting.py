@@ -85,9 +85,8 @@ def _sifted(
     """Minimise |Cx + offsets|^2 / 2 + x'Dx/2 + q'x from x, or give up."""
     budget, is_dense = context.budget, isinstance(C, np.ndarray)
     columns = C.T if is_dense else transpose_of(C)
-    if context.start is None:  # a variable that may move starts on its nearer bound
-        nearer = np.where(x - lb <= ub - x, lb, ub)
-        x = np.where(np.isfinite(nearer), nearer, x)
+    if context.start is None:  # a variable with a single bound starts on it
+        x = np.where(np.isfinite(lb) == np.isfinite(ub), x, np.where(np.isfinite(lb), lb, ub))
     working: Indices = np.empty(0, int)
     for round_ in range(_ROUNDS):
         gradient = sum_of_rows(C @ x + offsets, C) + diagonal * x + q

@@ -8,6 +8,7 @@ section 7.2), each of whose steps is here a small QP within the duals' bounds.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -72,14 +73,14 @@ def _quadratic_candidates(context: SolveContext, dual: SeparableDual) -> Iterato
 
 
 def _on_bounds(context: SolveContext) -> Iterator[Candidate]:
-    """Pivots get one turn. Their last resorts would cost more than the problem with rows."""
+    """Each method gets one try. Their last resorts would cost more than the problem with rows."""
     p, tol, budget = context.qp, context.tol, context.budget
     turn = _PIVOT_TURN + (len(p.q) if isinstance(p.P, np.ndarray) else 0)  # most are updates then
     with iteration_cap(budget, turn):
         found = next(pivot_candidates(p, context.start, tol, budget, None, context.factors))
     yield found
     if not budget.stopped:
-        yield from InteriorPoint(p, tol).candidates(budget)
+        yield from islice(InteriorPoint(p, tol).candidates(budget), 1)
 
 
 def _newton_candidates(context: SolveContext, dual: SeparableDual) -> Iterator[Candidate]:

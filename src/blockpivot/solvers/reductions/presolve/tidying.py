@@ -13,10 +13,15 @@ import numpy as np
 
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import sum_of_rows
+from blockpivot.models.sparse_rows import squares, sum_of_rows
 from blockpivot.models.tolerances import ROUNDING
 from blockpivot.models.verification.rows import bound_multipliers
-from blockpivot.solvers.reductions.presolve.passes import Tidying, one_per_row, rows_times
+from blockpivot.solvers.reductions.presolve.passes import (
+    Tidying,
+    one_per_row,
+    only_diagonal,
+    rows_times,
+)
 from blockpivot.solvers.reductions.presolve.reduction import Conflict, Start
 from blockpivot.solvers.reductions.presolve.sparsity import places_of
 from blockpivot.solvers.reductions.presolve.variable_map import is_finite, mapped_objective
@@ -73,7 +78,10 @@ class Tidied:
         is_noise = abs(whole[copies]) <= 2 * ROUNDING * abs(self._tidying.offsets[copies])
         whole[copies[is_noise]] = 0
         duals = self._on_all_rows(y)
-        self._tidying.move_to_rows(duals, p.P @ whole + p.q - sum_of_rows(duals, p.A), whole)
+        gradient = p.P @ whole + p.q - sum_of_rows(duals, p.A)
+        if self._tidying.offsets.any():
+            self._sharpen_copies(x, whole, gradient)
+        self._tidying.move_to_rows(duals, gradient, whole)
         return whole, duals
 
     def restore_ray(self, ray: Vector) -> Vector:
@@ -83,6 +91,23 @@ class Tidied:
         duals = self._on_all_rows(y)
         self._tidying.move_to_rows(duals, bound_multipliers(self._original.A, duals), None)
         return duals
+
+    def _sharpen_copies(self, x: Vector, whole: Vector, gradient: Vector) -> None:
+        """Give each residual of data with a large offset the digits that its source cannot hold.
+
+        It takes the Newton step that is too short to move the source, and its row does not notice.
+        """
+        p, copies, curvatures = self.problem, self._copies, only_diagonal(self._original.P)
+        if curvatures is None:
+            return
+        totals = sum_of_rows(curvatures, squares(self._map))
+        moves = (p.lb < x) & (x < p.ub) & (totals > 0)
+        steps = np.divide(sum_of_rows(gradient, self._map), -totals, np.zeros(len(x)), where=moves)
+        steps = (self._map @ steps)[copies]
+        is_short = abs(steps) <= ROUNDING * abs(self._tidying.offsets[copies])
+        steps = np.where(is_short & (whole[copies] != 0), steps, 0.0)
+        whole[copies] += steps
+        gradient[copies] += curvatures[copies] * steps
 
     def _on_all_rows(self, y: Vector) -> Vector:
         duals = np.zeros(len(self._original.row_lb))
