@@ -121,7 +121,7 @@ def test_a_leader_with_four_cournot_followers():
     assert solved(m).termination_condition == "locallyOptimal" and m.loss() == approx(best.fun)
 
 
-def test_a_membrane_is_cut_until_it_touches_its_obstacle():
+def test_a_string_is_lengthened_until_it_touches_its_obstacle():
     """A string of length L under unit weight sags by L^2 / 8, and must touch at depth 0.08."""
     m, n = pyo.ConcreteModel(), 50
     m.length, m.u = pyo.Var(bounds=(0.5, 2), initialize=2), pyo.Var(range(n + 1), initialize=0)

@@ -78,8 +78,8 @@ def quadratic_candidates(context: PairsContext) -> Iterator[PairsCandidate]:
     """The same for a QP with pairs, from the settings' `warm_start` or else from the origin."""
     program, given = context.problem.program, context.settings.warm_start
     start = np.zeros(len(program.q))
-    if isinstance(given, np.ndarray):
-        start[: len(given)] = given
+    if isinstance(given, np.ndarray):  # a rewritten program may have other variables at its end
+        start[: len(given)] = given[: len(start)]
     problem, pairs = qp_on_tape(program, start), context.problem.pairs
     return interior_point_candidates(problem, pairs, context.settings, context.budget)
 
@@ -94,13 +94,11 @@ class _Runs:
         self._stuck = 0  # the runs that ended at a local minimum of the violation
 
     def best(self) -> PairsCandidate:
-        budget = self._budget
+        budget, compared = self._budget, _COMPARED_RUNS if self._problem.has_objective else 1
         budget.log("  step  products           objective")
         with until_over(budget):
             for number, opening in enumerate(_OPENINGS):
-                if self._value < inf and (
-                    number >= _COMPARED_RUNS or not self._problem.has_objective
-                ):
+                if self._value < inf and number >= compared:
                     break
                 self._run(opening)
             if self._value < inf:
@@ -118,6 +116,7 @@ class _Runs:
         return inf if rank else value
 
     def _run(self, opening: Opening) -> None:
+        """Tighten the pairs until a piece gives a minimum, or none can be lower than the best."""
         path, budget, value = self._path, self._budget, self._value
         most = path.iterations + _SPARE_ITERATIONS if value < inf else None
         if not path.start(opening, most):
