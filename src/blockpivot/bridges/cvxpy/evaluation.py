@@ -1,6 +1,7 @@
 """Evaluate the user's expressions at a point, without giving values to their variables."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,26 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 
+_SPARSE = (sp.sparray, sp.spmatrix)
+
 
 class OpaqueError(Exception):
     """The expression has no value short of solving another problem."""
 
 
+def is_kind(node: Any, classes: tuple[type, ...]) -> bool:
+    """As `isinstance`, which is several times slower on CVXPY's abstract classes."""
+    kind: type = type(node)
+    return not _ancestors(kind).isdisjoint(classes)
+
+
+@cache
+def _ancestors(kind: type) -> frozenset[type]:
+    return frozenset(kind.__mro__)
+
+
 def dense(value: Any) -> np.ndarray:
-    return value.toarray() if sp.issparse(value) else np.asarray(value)
+    return value.toarray() if is_kind(value, _SPARSE) else np.asarray(value)
 
 
 def value_of(leaf: Any) -> Any:
@@ -61,19 +75,19 @@ class Evaluation:
         return self._estimates[key]
 
     def _new_value(self, node: Any) -> Any:
-        if isinstance(node, Leaf):
+        if is_kind(node, (Leaf,)):
             given = self._given.get(getattr(node, "id", -1))
             value = value_of(node) if given is None else given
-        elif isinstance(node, indicator):
+        elif is_kind(node, (indicator,)):
             self.indicated += node.args
             value = 0.0
-        elif not isinstance(node, Atom) or isinstance(node, SuppFuncAtom):
+        elif not is_kind(node, (Atom,)) or is_kind(node, (SuppFuncAtom,)):
             raise OpaqueError
         elif 0 in node.shape:
             value = np.zeros(node.shape)
         else:
             value = node.numeric([self.value(argument) for argument in node.args])
-        return value if sp.issparse(value) else np.asarray(value)
+        return value if is_kind(value, _SPARSE) else np.asarray(value)
 
     def _new_estimate(self, node: Any) -> tuple[Any, Any]:
         value = self.value(node)

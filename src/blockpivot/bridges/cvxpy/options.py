@@ -19,7 +19,7 @@ _CVXPY_KEYWORDS = ("use_quad_obj",)
 
 def read_settings(keywords: Mapping[str, Any], warm_start: object, verbose: object) -> Settings:
     """Return the checked settings. The starting point is not among them: it is in the cache."""
-    if not (warm_start is None or isinstance(warm_start, Integral | np.bool_)):
+    if not (warm_start is None or isinstance(warm_start, bool | np.bool_ | Integral)):
         raise ValueError(
             f"warm_start must be True or False through CVXPY, not {type(warm_start).__name__}; "
             "True starts from this problem's previous solution"

@@ -25,11 +25,13 @@ class UserModel:
     objective: Any
     constraints: list[Any]
     variables: list[Any]
+    parameters: list[Any]
     chain: Any
 
     @staticmethod
     def of(problem: Any, chain: Any) -> "UserModel":
-        return UserModel(problem.objective, problem.constraints, problem.variables(), chain)
+        leaves = problem.variables(), problem.parameters()
+        return UserModel(problem.objective, problem.constraints, *leaves, chain)
 
     def values(self, compiled: Any, x: Vector) -> dict[int, np.ndarray]:
         """Return the values of the variables by id, at a point of the compiled problem."""

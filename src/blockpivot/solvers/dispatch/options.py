@@ -51,7 +51,7 @@ def _check_limits(settings: Settings) -> None:
         raise ValueError(f"time_limit must be 0 or more seconds, not {seconds!r}")
     if most is not None and not (_is_number(most, Integral) and most >= 0):
         raise ValueError(f"max_iter must be an integer, 0 or more, not {most!r}")
-    if not isinstance(settings.verbose, Integral | np.bool_):
+    if not isinstance(settings.verbose, bool | np.bool_ | Integral):
         raise ValueError(f"verbose must be True or False, not {settings.verbose!r}")
 
 
@@ -68,6 +68,8 @@ def _require_known(options: Mapping[str, Any], known: Sequence[str]) -> None:
 
 
 def _is_number(value: object, kind: type) -> bool:
+    if type(value) is int or (type(value) is float and kind is Real):  # spares the slow test below
+        return True
     return isinstance(value, kind) and not isinstance(value, bool)
 
 

@@ -17,7 +17,7 @@ from cvxpy.error import SolverError
 from blockpivot.bridges.cvxpy.checking.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checking.rewriting import frozen_squares
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, quote
-from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, value_of
+from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, is_kind, value_of
 from blockpivot.bridges.cvxpy.user_model import UserModel
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
@@ -47,9 +47,7 @@ def check_is_due(compiled: Any) -> bool:
 def note_passed(compiled: Any, model: UserModel) -> None:
     known = _unchanged.get(compiled)
     if known is None:
-        roots = model.objective, *model.constraints
-        found = {each.id: each for root in roots for each in root.parameters()}
-        _unchanged[compiled] = [(each, dense(value_of(each)).copy()) for each in found.values()]
+        _unchanged[compiled] = [(each, dense(value_of(each)).copy()) for each in model.parameters]
     else:
         _unchanged[compiled] = [
             pair for pair in known if (dense(value_of(pair[0])) == pair[1]).all()
@@ -66,14 +64,19 @@ def check_point(
     parameters: Mapping[int, Any] | None = None,
 ) -> None:
     """Check a point of the compiled program, at which its objective is `minimum`."""
-    p, activity = program, program.A @ x
-    violations = p.row_lb - activity, activity - p.row_ub, p.lb - x, x - p.ub
-    absolute = _NEGLIGIBLE * abs(x).max(initial=1.0) + 2 * np.concatenate(violations).max(
-        initial=0.0
-    )
     if minimum is not None and isinstance(model.objective, Maximize):
         minimum = -minimum
-    check_values(model, {**model.values(compiled, x), **(parameters or {})}, minimum, tol, absolute)
+    given = {**model.values(compiled, x), **(parameters or {})}
+    absolute = _NEGLIGIBLE * abs(x).max(initial=1.0)
+    try:
+        check_values(model, given, minimum, tol, absolute)
+    except SolverError:
+        # The model may also miss by what the compiled program does, which seldom adds anything.
+        p, activity = program, program.A @ x
+        misses = np.concatenate([p.row_lb - activity, activity - p.row_ub, p.lb - x, x - p.ub])
+    else:
+        return
+    check_values(model, given, minimum, tol, absolute + 2 * misses.max(initial=0.0))
 
 
 def check_ray(model: UserModel, compiled: Any, program: QP, ray: Vector, tol: float) -> None:
@@ -132,7 +135,7 @@ class _Check:
 
     def constraints(self, model: UserModel) -> Iterator[str]:
         for position, constraint in enumerate(model.constraints):
-            if isinstance(constraint, COMPARISONS) and not self._holds(constraint):
+            if is_kind(constraint, COMPARISONS) and not self._holds(constraint):
                 yield f"the answer breaks {name_constraint(constraint, position)}"
         for constraint in self._at.indicated:
             if not (isinstance(constraint, COMPARISONS) and self._holds(constraint)):
@@ -140,9 +143,9 @@ class _Check:
 
     def _holds(self, constraint: Any) -> bool:
         def excess(value: Any) -> np.ndarray:
-            if isinstance(constraint, Equality | Zero):
+            if is_kind(constraint, (Equality, Zero)):
                 return abs(dense(value))
-            return -dense(value) if isinstance(constraint, NonNeg) else dense(value)
+            return -dense(value) if is_kind(constraint, (NonNeg,)) else dense(value)
 
         try:
             if self._within(excess(self._at.value(constraint.expr)), 0.0):

@@ -1,6 +1,7 @@
 """Where the user's variables and constraints lie among the compiled columns and rows."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -38,15 +39,17 @@ class Layout:
         """Split a vector over the columns into an array for each of the user's real variables."""
         variables = self.model.variables if self.model else self.compiled.variables
         new_ids = self.model.compiled_ids() if self.model else {}
-        parts = self.compiled.split_solution(vector)
         arrays = {}
         for variable in variables:
             if variable.is_complex():
                 continue
-            part = parts.get(new_ids.get(variable.id, [variable.id])[0])
-            arrays[variable] = (
-                np.zeros(variable.shape) if part is None else _in_full(variable, part, dual)
-            )
+            key = new_ids.get(variable.id, [variable.id])[0]
+            if key not in self.compiled.var_id_to_col:
+                arrays[variable] = np.zeros(variable.shape)
+                continue
+            start, shape = self.compiled.var_id_to_col[key], self.compiled.id_to_var[key].shape
+            part = vector[start : start + prod(shape)].reshape(shape, order="F")
+            arrays[variable] = _in_full(variable, part, dual) if variable.num_attributes else part
         return arrays
 
 

@@ -1,6 +1,7 @@
 """Read CVXPY's compiled problem into a program, or say which of its data are not numbers."""
 
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,9 +15,9 @@ from blockpivot.bridges.cvxpy.compiled.naming import listing, name_columns, name
 from blockpivot.bridges.cvxpy.compiled.program import with_parts
 from blockpivot.bridges.cvxpy.compiled.tensors import Tensors, parameter_vector
 from blockpivot.models.inputs import INFINITE_BOUND, Matrix, Vector
-from blockpivot.models.kernels.scans import in_kernel_layout
+from blockpivot.models.kernels.scans import find_asymmetry, in_kernel_layout, is_clean, plain_bounds
 from blockpivot.models.problems import QP
-from blockpivot.models.sparse_rows import row_of_each_entry
+from blockpivot.models.sparse_rows import csr_of, row_of_each_entry
 from blockpivot.solvers.linalg.backends import in_best_storage
 
 
@@ -76,6 +77,8 @@ def _read_whole(compiled: Any) -> tuple[QP, float]:
 
 def require_numbers(program: QP, offset: float, layout: Layout) -> None:
     """Raise ValueError at a NaN, or at an infinity that does not mean "no limit"."""
+    if isfinite(offset) and _is_plain(program):
+        return
     advice = "Check its constants and Parameters; a limit of 1e20 or more counts as infinite."
     bad_rows = ~((program.row_lb < INFINITE_BOUND) & (program.row_ub > -INFINITE_BOUND))
     finite = np.isfinite(program.A.data)
@@ -96,17 +99,32 @@ def require_numbers(program: QP, offset: float, layout: Layout) -> None:
         raise ValueError(f"NaN or infinity in the objective{text}. {advice}")
 
 
+def _is_plain(p: QP) -> bool:
+    """Tell at a glance that all is well, as it nearly always is."""
+    return (
+        (is_clean(p.P, 2) if isinstance(p.P, np.ndarray) else is_clean(p.P.data, 1))
+        and is_clean(p.q, 1)
+        and is_clean(p.A.data, 1)
+        and plain_bounds(p.row_lb, p.row_ub, len(p.row_lb)) is not None
+        and plain_bounds(p.lb, p.ub, len(p.q)) is not None
+    )
+
+
 def _by_rows(matrix: Matrix) -> Matrix:
     """Return a CSR copy without the zeros that Parameters leave stored."""
-    rows = sp.csr_array(matrix.tocsr(copy=True), dtype=np.float64)
+    rows = matrix.tocsr(copy=True)
     rows.sum_duplicates()
     rows.eliminate_zeros()
-    return in_kernel_layout(rows)
+    columns, starts = (each.astype(np.int32, copy=False) for each in (rows.indices, rows.indptr))
+    return in_kernel_layout(csr_of(rows.data, columns, starts, rows.shape))
 
 
 def _symmetric_part(P: Matrix) -> Matrix:
     """Return the Hessian of x'Px/2, since psd_wrap lets an unsymmetric P through."""
     P = in_best_storage(P)
+    P = _by_rows(P) if sp.issparse(P) else np.ascontiguousarray(P, dtype=np.float64)
+    if find_asymmetry(P, 0) is None:
+        return P
     with np.errstate(invalid="ignore"):
         hessian = (P + P.T) / 2
     return _by_rows(hessian) if sp.issparse(hessian) else np.ascontiguousarray(hessian)

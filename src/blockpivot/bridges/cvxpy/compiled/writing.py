@@ -2,13 +2,13 @@
 
 import warnings
 from itertools import chain
+from math import prod
 from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
-from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 from blockpivot.bridges.cvxpy.compiled.answer import CompiledAnswer
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
@@ -99,6 +99,11 @@ def _cvxpy_status(answer: CompiledAnswer) -> str:
 
 def constraint_duals(duals: Vector, compiled: Any) -> dict[int, Any]:
     """Split the row duals by constraint. CVXPY's dual of an equality is minus its shadow price."""
-    equalities = compiled.cone_dims.zero
-    signed = np.concatenate([0.0 - duals[:equalities], duals[equalities:]])
-    return get_dual_values(signed, extract_dual_value, compiled.constraints)
+    equalities, signed = compiled.cone_dims.zero, duals.copy()
+    signed[:equalities] = 0.0 - duals[:equalities]
+    by_constraint, start = {}, 0
+    for constraint in compiled.constraints:
+        part = signed[start : start + prod(constraint.shape)]
+        by_constraint[constraint.id] = part.item() if len(part) == 1 else part
+        start += len(part)
+    return by_constraint
