@@ -11,6 +11,7 @@ import pytest
 import blockpivot as bp
 from blockpivot.solvers.dispatch.matrices import solve_problem
 from blockpivot.solvers.dispatch.options import read_options
+from blockpivot.solvers.driver.small import solve_small
 from support.generators import grid_laplacian, small_matrix, small_problem
 
 
@@ -114,3 +115,20 @@ def test_the_compiled_route_for_small_qps_equals_the_general_one(kind):
         short, general = (bp.solve_qp(P, q, lb=lb, ub=ub, **each) for each in ({}, {"tol": 1e-9}))
         assert short.status == general.status and short.verify() == general.verify()
         assert short.objective == pytest.approx(general.objective, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tol": 1e-6},
+        {"time_limit": 60, "max_iter": 100, "verbose": False, "parameters": None},
+        {"method": "auto", "warm_start": np.array([5.0, 5.0])},
+        {"method": "block_pivoting", "warm_start": np.array([0.5, 0.0])},
+    ],
+)
+def test_options_keep_a_small_problem_on_the_compiled_route(options):
+    M, q = np.array([[2.0, -1], [-1, 2]]), np.array([-1.0, 1])
+    result = solve_small(M, q, 0.0, np.inf, options)
+    assert result.status == "optimal" and result.verify()
+    assert result.x == pytest.approx([0.5, 0])
+    assert result._tol == options.get("tol", 1e-9)
