@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from blockpivot.solvers.driver import auto
 from blockpivot.solvers.reductions.presolve.chain import Chain
 
 RNG = np.random.default_rng(2)
@@ -104,7 +105,7 @@ def test_output_only_when_asked(capsys):
     assert capsys.readouterr().out == ""
     problem.solve(solver="BLOCKPIVOT", verbose=True, bibtex=True, warm_start=False)
     printed = capsys.readouterr().out
-    assert "50 rows and 50 variables became 0 and 20" in printed
+    assert "50 rows and 50 variables became 30 and 50" in printed
     assert "on CVXPY's data: optimal" in printed
     assert "@misc{blockpivot" in printed
 
@@ -120,6 +121,7 @@ def starts(monkeypatch):
         return reduced
 
     monkeypatch.setattr(Chain, "_reduced_context", record)
+    monkeypatch.setattr(auto, "direct_candidates", lambda *_: iter(()))  # it would skip presolve
     return given
 
 

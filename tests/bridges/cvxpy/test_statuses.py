@@ -29,6 +29,7 @@ def alter_results(monkeypatch, change, second_try=Status.FAILED):
             yield from engines(context)
 
     monkeypatch.setattr(auto, "_by_class", misreport)
+    monkeypatch.setattr(auto, "direct_candidates", lambda *_: iter(()))
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])

@@ -177,9 +177,12 @@ def test_programs_without_rows_or_variables(method):
     assert bp.solve_lp([], A=np.zeros((1, 0)), row_lb=1, method=method).status == "infeasible"
 
 
-def test_a_row_over_variables_without_curvature():
-    result = bp.solve_qp(np.diag([1, 0, 0]), [-1, 1, 2], A=[[0, 1, 1]], row_lb=1, lb=0)
-    assert (result.status, result.method) == ("optimal", "block_pivoting")
+@pytest.mark.parametrize(
+    ("options", "method"), [({}, "interior_point"), ({"warm_start": [0, 0, 0]}, "block_pivoting")]
+)
+def test_a_row_over_variables_without_curvature(options, method):
+    result = bp.solve_qp(np.diag([1, 0, 0]), [-1, 1, 2], A=[[0, 1, 1]], row_lb=1, lb=0, **options)
+    assert (result.status, result.method) == ("optimal", method)
     assert result.x == pytest.approx([1, 1, 0]) and result.row_duals == pytest.approx([1])
 
 

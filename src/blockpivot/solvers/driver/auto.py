@@ -14,11 +14,13 @@ from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.stopping import iteration_cap
+from blockpivot.solvers.driver.direct import direct_candidates
 from blockpivot.solvers.driver.linear import by_cheaper_method, linear_candidates
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.least_squares.method import LeastSquaresPivots
 from blockpivot.solvers.engines.least_squares.sifting import sifting_candidates
 from blockpivot.solvers.engines.lp.certificates import certificate_candidates
+from blockpivot.solvers.engines.lp.method import Simplex
 from blockpivot.solvers.engines.nonmonotone.enumeration import enumeration_candidates
 from blockpivot.solvers.engines.nonmonotone.newton import newton_candidates
 from blockpivot.solvers.engines.nonmonotone.turns import lemke_and_newton
@@ -51,14 +53,25 @@ _FEW_ROWS_TURN = 100  # and two for each variable
 
 def auto_candidates(context: SolveContext) -> Iterator[Candidate]:
     problem = context.problem
-    if has_rows(problem) and is_linear(problem):
-        yield from linear_candidates(context)
-        return
-    # This is recognised in one pass, and may be solved in the time that presolve takes.
-    if has_rows(problem) and _is_knapsack(problem):
-        yield from knapsack_candidates(knapsack_passes, context)
+    if has_rows(problem):
+        linear = is_linear(problem)
+        # This is recognised in one pass, and may be solved in the time that presolve takes.
+        if not linear and _is_knapsack(problem):
+            yield from knapsack_candidates(knapsack_passes, context)
+        yield from direct_candidates(partial(_at_once, linear), context, linear)
+        if linear:
+            yield from linear_candidates(context)
+            return
     reducers = WITHOUT_SUBSTITUTION if _is_quicker_with_its_rows(context) else EVERY_REDUCTION
     yield from presolved(partial(far_bounds_last, _by_class), context, reducers)
+
+
+def _at_once(linear: bool, context: SolveContext) -> Iterator[Candidate]:
+    """Run the engine that is quickest to set up."""
+    problem = context.qp
+    if len(problem.row_lb) == 0 or (not linear and _is_knapsack(problem)):
+        return _by_class(context)
+    return (Simplex if linear else InteriorPoint)(problem, context.tol).candidates(context.budget)
 
 
 def _is_quicker_with_its_rows(context: SolveContext) -> bool:
