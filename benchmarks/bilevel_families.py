@@ -10,6 +10,7 @@ faster counts. A proof is wrong if another has a better value. A miss counts as 
 """
 
 import argparse
+import logging
 from collections import defaultdict
 
 import numpy as np
@@ -69,6 +70,7 @@ def graded(runs):
 def main(names, limit, sizes, seed):
     header("Family", "Size", "blockpivot", "SCIP, SOS1", "SCIP, indicators", "Ratio")
     ratios, proved = defaultdict(list), np.zeros(2, dtype=int)
+    race(FAMILIES["interdiction"](3, np.random.default_rng(0)), limit)  # pays for any imports
     for name in names:
         for size in FAMILIES[name].sizes[:sizes]:
             seconds, runs = race(FAMILIES[name](size, np.random.default_rng(size + seed)), limit)
@@ -97,5 +99,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     if unknown := set(arguments.families) - set(FAMILIES):
         parser.error(f"no family is called {min(unknown)!r}; choose from {', '.join(FAMILIES)}")
+    logging.disable(logging.WARNING)  # a time limit shows in the table
     with threadpool_limits(1):
         main(arguments.families, arguments.limit, arguments.sizes, arguments.seed)

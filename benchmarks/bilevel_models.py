@@ -66,7 +66,7 @@ def outflow(node, arcs, flow):
 class Tolls:
     """Set tolls on a fifth of a grid's roads, for `size` groups of drivers (Labbé et al., 1998)."""
 
-    sizes, highest = (5, 10, 20, 30), 20
+    sizes, highest = (5, 10, 15, 20), 20
 
     def __init__(self, size, rng):
         self.nodes, self.arcs = grid(4, 5)
