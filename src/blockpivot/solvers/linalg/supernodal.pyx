@@ -11,11 +11,12 @@ adds d l l' to what those columns factor, and freeing it subtracts d l l'.
 
 import numpy as np
 
+cimport cython
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY, copysign, fabs
 from libc.string cimport memset
 
-from blockpivot.models.kernels.memory cimport doubles_of, ints_of
+from blockpivot.models.kernels.memory cimport Arena, doubles_of, ints_of
 from blockpivot.models.kernels.simd cimport axpy, dot
 from blockpivot.solvers.linalg.free_block cimport CHECKPOINT_FLOPS, checkpoint
 from blockpivot.solvers.linalg.free_block cimport FREE, OUT, REJECTED, FreeBlock, zero_pivot
@@ -24,6 +25,9 @@ from blockpivot.solvers.linalg.panels cimport (
     PANEL_BLOCK, clears, factor_panel, product, update_panel
 )
 from blockpivot.solvers.linalg.symbolic cimport Link, Structure, Supernode
+from blockpivot.solvers.linalg.team cimport publish, read, take, wait_for
+
+from blockpivot.solvers.linalg.threads import run_team, team_size
 
 cdef enum:
     NONE = -1  # the parent of a root
@@ -33,6 +37,16 @@ cdef enum:
 cdef double UPDATE_ENTRY = 14  # an entry of L that a rank-one update passes over
 cdef double SCATTER_ENTRY = 24  # an entry that is moved through an index
 cdef double CALL = 1500  # the overhead of one panel or link
+cdef double SHARED_COST = 5e7  # a few milliseconds, beside which starting a thread costs little
+
+
+cdef struct Scratch:  # of one thread
+    int* place  # of each row in the supernode at hand
+    int* targets
+    int* places
+    double* gathered
+    double* packed
+    double* block
 
 
 cdef inline void _scatter(
@@ -93,30 +107,26 @@ cdef class SupernodalLDL(FreeBlock):
     cdef double* refactor_cost  # of each supernode
     cdef double* update_cost  # of the path from each supernode
     cdef int* changes
-    cdef int* place  # of each row in the supernode at hand
-    cdef int* targets
-    cdef int* places
     cdef double* dense  # zero between calls
-    cdef double* gathered
-    cdef double* packed
-    cdef double* block
+    cdef int* finished  # the columns of each supernode that a team has refactored
+    cdef int widest, scratch_count
+    cdef Scratch* scratches
+    cdef Scratch own  # the first of them
 
     def __init__(self, matrix, Structure structure, signs=None):
-        cdef int n = structure.n, widest = 1, s, p
+        cdef int n = structure.n, s, p
         self.n, self.symmetric, self.structure, self.matrix = n, True, structure, matrix
         self.starts, self.columns = ints_of(matrix.indptr), ints_of(matrix.indices)
         self.values = doubles_of(matrix.data)
         self.order, self.position = structure.tree.order, structure.tree.position
+        self.widest = 1
         for s in range(structure.count):
-            widest = max(widest, structure.nodes[s].width)
+            self.widest = max(self.widest, structure.nodes[s].width)
         self.L = self.doubles(structure.size)
         self.pivots, self.floors, self.dense = self.doubles(n), self.doubles(n), self.doubles(n)
         self.state, self.stale = self.flags(n), self.flags(structure.count)
-        self.changes, self.place = self.ints(n), self.ints(n)
-        self.targets, self.places = self.ints(widest), self.ints(structure.tallest)
-        self.gathered = self.doubles(structure.tallest)
-        self.packed = self.doubles(widest * max(widest, PANEL_BLOCK))
-        self.block = self.doubles(<size_t> widest * structure.tallest)
+        self.changes, self.finished = self.ints(n), self.ints(structure.count)
+        self.own = self._new_scratch(self.widest)
 
         sides = np.ones(n) if signs is None else np.ascontiguousarray(signs, dtype=float)
         cdef const double* by_variable = doubles_of(sides)
@@ -130,6 +140,14 @@ cdef class SupernodalLDL(FreeBlock):
         self.fringe = Fringe(matrix, structure) if self.trunk else None
         self._estimate_costs()
         self.forget()
+
+    cdef Scratch _new_scratch(self, size_t width) except *:
+        cdef int tallest = self.structure.tallest
+        return Scratch(
+            self.ints(self.n), self.ints(width), self.ints(tallest), self.doubles(tallest),
+            self.doubles(self.widest * max(width, <size_t> PANEL_BLOCK)),
+            self.doubles(width * tallest),
+        )
 
     cdef int _estimate_costs(self) except -1:
         """Estimate the cost of refactoring each supernode, and of updating the path from it."""
@@ -228,13 +246,19 @@ cdef class SupernodalLDL(FreeBlock):
         # 3. Refactor what is marked, children before parents.
         count = 0
         for s in range(self.structure.count):
+            count += self.stale[s]
+            work += self.refactor_cost[s] if self.stale[s] else 0
+        if work > SHARED_COST:
+            with gil:
+                self._refactor_in_team()
+        work = 0
+        for s in range(self.structure.count):
             if self.stale[s]:
                 work += self.refactor_cost[s]
                 if work > CHECKPOINT_FLOPS:
                     work = 0
                     checkpoint()
-                self._refactor(s)
-                count += 1
+                self._refactor(s, 0, self.structure.nodes[s].width, &self.own, NULL)
         self.refactored += count
         self.factorizations += count > 0 or has_new_fringe
         for j in range(self.n):
@@ -263,69 +287,144 @@ cdef class SupernodalLDL(FreeBlock):
             s = self.structure.nodes[s].parent
         return cost
 
-    cdef inline bint _has_pivot(self, const Supernode* node) noexcept nogil:
-        cdef int j
-        for j in range(node.first, node.first + node.width):
-            if self.pivots[j] != 0:
-                return True
-        return False
+    cdef int _refactor_in_team(self) except -1:
+        """Refactor all that is stale, if the solve may use several threads."""
+        cdef int member, size = team_size()
+        if size == 1:
+            return 0
+        if size > self.scratch_count:
+            scratches = <Scratch*> self.take(size, sizeof(Scratch))
+            for member in range(size):
+                scratches[member] = (
+                    self.scratches[member] if member < self.scratch_count
+                    else self._new_scratch(self.widest) if member else self.own
+                )
+            self.scratches, self.scratch_count = scratches, size
+        shared = _SharedRefactoring(self, size)
+        run_team(shared.work, shared.abandon, size)
+        return 0
 
-    cdef void _refactor(self, int s) noexcept nogil:
-        """Compute one panel afresh from the matrix and the earlier panels."""
+    cdef void _refactor(
+        self, int s, int start, int end, Scratch* scratch, int* abandoned
+    ) noexcept nogil:
+        """Compute some columns of a panel afresh, from the matrix and the columns before them.
+
+        In a team, which has a flag `abandoned`, it first waits for each of those.
+        """
+        cdef const Supernode* node = &self.structure.nodes[s]
+        cdef double* columns = self.L + node.values + <size_t> start * node.height
+        cdef size_t size = <size_t> node.height * (end - start) * sizeof(double)
+        cdef int j, free = 0, used = 0
+        for j in range(node.first + start, node.first + end):
+            free += self.state[j] != OUT
+            used += self.pivots[j] != 0
+            self.pivots[j] = 0
+        if free or used:  # else they are all zero, and their memory need never be touched
+            memset(columns, 0, size)
+        if free and not self._compute_columns(s, start, end, scratch, abandoned):
+            memset(columns, 0, size)
+            return
+        if abandoned and not wait_for(&self.finished[s], start, abandoned):
+            return
+        self.stale[s] = end < node.width
+        if abandoned:
+            publish(&self.finished[s], end)
+
+    cdef bint _compute_columns(
+        self, int s, int start, int end, Scratch* scratch, int* abandoned
+    ) noexcept nogil:
+        """Fill columns that are zero, and tell whether the team went on to the end."""
         cdef const Supernode* node = &self.structure.nodes[s]
         cdef double* panel = self.L + node.values
-        cdef double* floors = self.gathered
-        cdef Py_ssize_t j, k, free = 0
-        self.stale[s] = False
-        for j in range(node.first, node.first + node.width):
-            free += self.state[j] != OUT
-        if not free and not self._has_pivot(node):
-            return  # already all zero, and its memory need never be touched
-        memset(panel, 0, <size_t> node.height * node.width * sizeof(double))
-        if free:
-            self._place_rows(node)
-            for j in range(node.width):
-                if self.state[node.first + j] != OUT:
-                    self._load_column(node.first + j, panel + j * node.height)
-            for k in range(node.links, node[1].links):
-                self._subtract(&self.structure.links[k], node)
-        for j in range(node.width):
+        cdef double* floors = scratch.gathered
+        cdef Py_ssize_t j, k, height = node.height
+        cdef Link link
+        self._place_rows(node, scratch)
+        for j in range(start, end):
+            if self.state[node.first + j] != OUT:
+                self._load_column(node.first + j, panel + j * height, scratch)
+        for k in range(node.links, node[1].links):
+            link = self.structure.links[k]
+            if end - start < node.width:
+                link = self._part_of(link, node.first + start, node.first + end)
+            if not link.count:
+                continue
+            if abandoned and not wait_for(
+                &self.finished[link.source], self.structure.nodes[link.source].width, abandoned
+            ):
+                return False
+            self._subtract(&link, node, scratch)
+        for k in range(start // BLOCK_COLUMNS):
+            if not wait_for(&self.finished[s], (k + 1) * BLOCK_COLUMNS, abandoned):
+                return False
+            self._subtract_block(node, k * BLOCK_COLUMNS, start, end - start, scratch)
+        for j in range(start, end):
             k = node.first + j
             floors[j] = INFINITY if self.state[k] == OUT else self.floors[k]
         factor_panel(
-            node.height, node.width, panel, node.height, self.pivots + node.first, floors,
-            self.packed,
+            height - start, end - start, panel + start * (height + 1), height,
+            self.pivots + node.first + start, floors + start, scratch.packed,
         )
-        for j in range(node.first, node.first + node.width):
+        for j in range(node.first + start, node.first + end):
             if self.state[j] != OUT:
                 self.state[j] = FREE if self.pivots[j] != 0 else REJECTED
+        return True
 
-    cdef inline void _place_rows(self, const Supernode* node) noexcept nogil:
+    cdef inline Link _part_of(self, Link link, int start, int end) noexcept nogil:
+        """Return the part of a link that reaches the columns from `start` to before `end`."""
+        cdef const int* rows = self.structure.rows + self.structure.nodes[link.source].rows
+        cdef int k, before = 0, within = 0
+        for k in range(link.offset, link.offset + link.count):
+            before += rows[k] < start
+            within += start <= rows[k] < end
+        return Link(link.source, link.offset + before, within)
+
+    cdef void _subtract_block(
+        self, const Supernode* node, Py_ssize_t first, Py_ssize_t start, int width, Scratch* scratch
+    ) noexcept nogil:
+        """Subtract the share of a panel's block at `first` from its columns from `start` on."""
+        cdef Py_ssize_t j, k, height = node.height
+        cdef double* panel = self.L + node.values
+        cdef const double* below = panel + first * height + start
+        for k in range(BLOCK_COLUMNS):
+            for j in range(width):
+                scratch.packed[k * width + j] = (
+                    below[k * height + j] * self.pivots[node.first + first + k]
+                )
+        product(
+            height - start, width, BLOCK_COLUMNS, below, height, scratch.packed, width,
+            panel + start * (height + 1), height, True,
+        )
+
+    cdef inline void _place_rows(self, const Supernode* node, Scratch* scratch) noexcept nogil:
         cdef const int* rows = self.structure.rows + node.rows
         cdef int k
         for k in range(node.height):
-            self.place[rows[k]] = k
+            scratch.place[rows[k]] = k
 
-    cdef inline void _load_column(self, int j, double* column) noexcept nogil:
+    cdef inline void _load_column(self, int j, double* column, Scratch* scratch) noexcept nogil:
         """Copy column j of the matrix, from the diagonal down, to the places of its rows."""
         cdef int p, i, variable = self.order[j]
         if self.trunk:
-            self.fringe.load_column(j, column, self.place)
+            self.fringe.load_column(j, column, scratch.place)
             return
         for p in range(self.starts[variable], self.starts[variable + 1]):
             i = self.position[self.columns[p]]
             if i >= j:
-                column[self.place[i]] = self.values[p]
+                column[scratch.place[i]] = self.values[p]
 
-    cdef void _subtract(self, const Link* link, const Supernode* node) noexcept nogil:
+    cdef void _subtract(
+        self, const Link* link, const Supernode* node, Scratch* scratch
+    ) noexcept nogil:
         """Subtract an earlier supernode's share from the free columns of `node`."""
         cdef const Supernode* source = &self.structure.nodes[link.source]
         cdef const int* rows = self.structure.rows + source.rows + link.offset
         cdef const double* pivots = self.pivots + source.first
         cdef Py_ssize_t i, c, k, count = 0, first = 0, depth = source.width
         cdef Py_ssize_t stride = source.height, height = source.height - link.offset
-        cdef int* targets = self.targets
-        cdef int* places = self.places
+        cdef int* targets = scratch.targets
+        cdef int* places = scratch.places
+        cdef double* packed = scratch.packed
         cdef double* column
         # Columns without a pivot contribute nothing, so trim them from both ends.
         while depth and pivots[depth - 1] == 0:
@@ -345,19 +444,19 @@ cdef class SupernodalLDL(FreeBlock):
             return
         for k in range(depth):
             for c in range(count):
-                self.packed[k * count + c] = below[k * stride + targets[c]] * pivots[k]
+                packed[k * count + c] = below[k * stride + targets[c]] * pivots[k]
 
         cdef double* panel = self.L + node.values
-        cdef Py_ssize_t top = self.place[rows[0]]
+        cdef Py_ssize_t top = scratch.place[rows[0]]
         # If the rows are contiguous in the target, the product goes straight into it.
-        if count == link.count and self.place[rows[height - 1]] - top == height - 1:
+        if count == link.count and scratch.place[rows[height - 1]] - top == height - 1:
             column = panel + top * node.height + top
-            product(height, count, depth, below, stride, self.packed, count, column, node.height, 1)
+            product(height, count, depth, below, stride, packed, count, column, node.height, 1)
             return
-        product(height, count, depth, below, stride, self.packed, count, self.block, height, 0)
+        product(height, count, depth, below, stride, packed, count, scratch.block, height, 0)
         for i in range(height):
-            places[i] = self.place[rows[i]]
-        _scatter(panel, node.height, self.block, height, places, targets, count)
+            places[i] = scratch.place[rows[i]]
+        _scatter(panel, node.height, scratch.block, height, places, targets, count)
 
     cdef bint _update(self, int j) noexcept nogil:
         """Give column j the pivot or the zeros that its new state asks for, and mend its path.
@@ -368,7 +467,7 @@ cdef class SupernodalLDL(FreeBlock):
         cdef const Supernode* node = &self.structure.nodes[s]
         cdef Py_ssize_t i, local = j - node.first
         cdef double* column = self.L + node.values + local * node.height
-        cdef double* c = self.gathered
+        cdef double* c = self.own.gathered
         cdef double weight = self.pivots[j]
         cdef const int* rows
         cdef bint sound = True
@@ -418,8 +517,8 @@ cdef class SupernodalLDL(FreeBlock):
         cdef const int* rows
         cdef Py_ssize_t i, k, row, height, local = j - node.first
         memset(c, 0, node.height * sizeof(double))
-        self._place_rows(node)
-        self._load_column(j, c)
+        self._place_rows(node, &self.own)
+        self._load_column(j, c, &self.own)
         for k in range(node.links, node[1].links):
             link = &self.structure.links[k]
             source = &self.structure.nodes[link.source]
@@ -427,10 +526,10 @@ cdef class SupernodalLDL(FreeBlock):
             for row in range(link.offset, link.offset + link.count):
                 if rows[row] == j:
                     height = source.height - row
-                    memset(self.block, 0, height * sizeof(double))
-                    self._subtract_row(source, source.width, row, self.block)
+                    memset(self.own.block, 0, height * sizeof(double))
+                    self._subtract_row(source, source.width, row, self.own.block)
                     for i in range(height):
-                        c[self.place[rows[row + i]]] += self.block[i]
+                        c[self.own.place[rows[row + i]]] += self.own.block[i]
                     break
         self._subtract_row(node, local, local, c + local)
 
@@ -471,7 +570,7 @@ cdef class SupernodalLDL(FreeBlock):
         Returns NULL if the panel is too small to repay the copy.
         """
         cdef const int* rows = self.structure.rows + node.rows
-        cdef double* c = self.gathered
+        cdef double* c = self.own.gathered
         cdef Py_ssize_t i
         if node.width == 1 or node.height < SHORT:
             return NULL
@@ -520,3 +619,6 @@ cdef class SupernodalLDL(FreeBlock):
             y[node.first + j] = entry
             if c:
                 c[j] = entry
+
+
+include "refactoring.pxi"

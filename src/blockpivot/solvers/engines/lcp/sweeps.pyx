@@ -17,6 +17,9 @@ from blockpivot.models.kernels.memory cimport Arena, doubles_of
 from blockpivot.models.kernels.simd cimport axpy, dot
 from blockpivot.models.kernels.system cimport BoxSystem, Rows, clip
 from blockpivot.solvers.core.budget cimport Budget
+from blockpivot.solvers.linalg.team cimport publish, read, take, wait_for
+
+from blockpivot.solvers.linalg.threads import run_team, team_size
 
 cdef enum:
     STREAMS = 4  # rows this many parts apart are relaxed in turn, so that they overlap in the CPU
@@ -32,6 +35,10 @@ cdef enum:
     CACHED_ENTRIES = 1_000_000  # 12 MB: a smaller matrix is taken to stay in the CPU's cache
     NARROW_BAND = 32  # staggered sweeps need the order to be this many times the bandwidth
     LAG_PADDING = 13  # keeps their distance clear of powers of two, which share cache sets
+    SHARED_ENTRIES = 200_000  # from here on a round of sweeps outlasts the start of a thread
+    SHARED_BAND = 16  # threads need the order to be this many times the bandwidth
+    REPORTED_ROWS = 512  # between two reports of a thread's progress
+    COUNTER_STRIDE = 16  # keeps each report on a cache line of its own
 
 cdef enum:
     GUESSED
@@ -140,10 +147,17 @@ cdef class _Sweeper(Arena):
 
     cdef int _run_sparse(self, bint symmetric, double* before, Budget budget) except -1 nogil:
         """Sweep in rounds, for as long as that costs less than the pivots that it saves."""
-        cdef int end, span = 0, length = FIRST_ROUND, lag = _lag(&self.system.rows)
+        cdef int end, span = 0, length = FIRST_ROUND, lag = 0, team = 1
+        cdef int n = self.system.n, entries = self.system.rows.starts[n]
+        cdef int reach = _reach(&self.system.rows) if entries >= SHARED_ENTRIES else n
         cdef double first = 0, previous = 0, goal, remaining, growth
         cdef Progress progress
         cdef Worth worth = Worth(0, 0)
+        if entries >= CACHED_ENTRIES and reach < n // NARROW_BAND:
+            lag = reach + LAG_PADDING
+        if reach < n // SHARED_BAND:
+            with gil:
+                team = team_size()
         # Watched: the loop inside looks before every sweep.
         while True:
             memcpy(before, self.x, self.system.n * sizeof(double))
@@ -151,8 +165,11 @@ cdef class _Sweeper(Arena):
             while self.count < end:
                 if budget.expired():
                     return GUESSED if self._compare(before).step < INFINITY else DIVERGENT
-                if lag and end - self.count >= STREAMS:
-                    self._staggered_sweeps(lag)
+                if team > 1:
+                    self._shared_sweeps(length, reach + LAG_PADDING, team)
+                elif lag and end - self.count >= STREAMS:
+                    self._staggered_sweeps(lag, STREAMS, 0, n + (STREAMS - 1) * lag)
+                    self.count += STREAMS
                 else:
                     self._sparse_sweep()
             progress = self._compare(before)
@@ -184,6 +201,12 @@ cdef class _Sweeper(Arena):
             previous, span = progress.step, length
             length = <int> min(length + length // 2, LONGEST_ROUND, max(remaining, 0) + FIRST_ROUND)
 
+    cdef int _shared_sweeps(self, int sweeps, int lag, int team) except -1 with gil:
+        relay = _Relay(self, sweeps, lag, team)
+        run_team(relay.work, relay.abandon, team)
+        self.count += sweeps
+        return 0
+
     cdef void _sparse_sweep(self) noexcept nogil:
         cdef Rows rows = self.system.rows
         cdef Py_ssize_t i, k, n = self.system.n, part = (n + STREAMS - 1) // STREAMS
@@ -195,17 +218,21 @@ cdef class _Sweeper(Arena):
                 i += part
         self.count += 1
 
-    cdef void _staggered_sweeps(self, Py_ssize_t lag) noexcept nogil:
-        """Run several sweeps at once, each `lag` rows behind the last, whose rows are in cache."""
+    cdef inline void _staggered_sweeps(
+        self, Py_ssize_t lag, int sweeps, Py_ssize_t start, Py_ssize_t end
+    ) noexcept nogil:
+        """Run several sweeps at once, each `lag` rows behind the last, whose rows are in cache.
+
+        The first goes from row `start` to `end`, which may be beyond the last row.
+        """
         cdef Rows rows = self.system.rows
         cdef Py_ssize_t i, k, _, n = self.system.n
-        for k in range(n + (STREAMS - 1) * lag):
+        for k in range(start, end):
             i = k
-            for _ in range(STREAMS):
+            for _ in range(sweeps):
                 if 0 <= i < n:
                     self._relax(&rows, i)
                 i -= lag
-        self.count += STREAMS
 
     cdef inline void _relax(self, const Rows* rows, Py_ssize_t i) noexcept nogil:
         cdef double w = self.system.constant[i] + _row_sum(rows, i, self.x)
@@ -250,15 +277,57 @@ cdef class _Sweeper(Arena):
             self.omega = omega
 
 
-cdef int _lag(const Rows* rows) noexcept nogil:
-    """Return the distance for staggered sweeps, or 0 if the matrix fits in cache or is no band."""
-    cdef int i, reach = 1
-    if rows.starts[rows.count] < CACHED_ENTRIES:
-        return 0
+@cython.final
+cdef class _Relay(Arena):
+    """A round of sweeps on a band, in groups that threads take in turn.
+
+    Each sweep stays more than the bandwidth behind the one before, so it reads the same values as
+    if that one had ended.
+    """
+
+    cdef _Sweeper sweeper
+    cdef int sweeps, lag, groups, next_group, abandoned
+    cdef int* done  # the rows that the last sweep of each group has relaxed
+
+    def __init__(self, _Sweeper sweeper, int sweeps, int lag, int team):
+        self.sweeper, self.sweeps, self.lag = sweeper, sweeps, lag
+        self.groups = min(team * ((sweeps - 1) // (team * STREAMS) + 1), sweeps)
+        self.done = self.ints(COUNTER_STRIDE * self.groups)
+
+    def work(self, int member):
+        cdef int group
+        with nogil:
+            group = take(&self.next_group)
+            # Bounded: each turn takes one more group.
+            while group < self.groups and not read(&self.abandoned):
+                self._run(group)
+                group = take(&self.next_group)
+
+    def abandon(self):
+        publish(&self.abandoned, True)
+
+    cdef void _run(self, int group) noexcept nogil:
+        cdef int sweeps = (self.sweeps + group) // self.groups
+        cdef Py_ssize_t k, start, end, needed, n = self.sweeper.system.n
+        cdef Py_ssize_t tail = (sweeps - 1) * self.lag
+        cdef int* own = self.done + COUNTER_STRIDE * group
+        for k in range((n + tail - 1) // REPORTED_ROWS + 1):
+            start = k * REPORTED_ROWS
+            end = min(start + REPORTED_ROWS, n + tail)
+            needed = min(end + self.lag, n)
+            if group and not wait_for(own - COUNTER_STRIDE, needed, &self.abandoned):
+                return
+            self.sweeper._staggered_sweeps(self.lag, sweeps, start, end)
+            publish(own, max(end - tail, 0))
+
+
+cdef int _reach(const Rows* rows) noexcept nogil:
+    """Return the greatest distance of an entry from the diagonal."""
+    cdef int i, p, reach = 1
     for i in range(rows.count):
-        if rows.starts[i] < rows.starts[i + 1]:
-            reach = max(reach, rows.columns[rows.starts[i + 1] - 1] - i)
-    return reach + LAG_PADDING if reach < rows.count // NARROW_BAND else 0
+        for p in range(rows.starts[i], rows.starts[i + 1]):
+            reach = max(reach, abs(rows.columns[p] - i))
+    return reach
 
 
 cdef inline bint _changed(double old, double new, double lower, double upper) noexcept nogil:
