@@ -40,6 +40,8 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
         In seconds.
     max_iter : int, optional
         The most pivots; a block pivot counts as one.
+    threads : int, optional
+        The most threads for this solve. By default as many as BLAS would use, up to 8.
     warm_start : Result or array, optional
         An earlier result, or a point whose active set is the first guess.
     verbose : bool, default False

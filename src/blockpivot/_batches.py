@@ -1,6 +1,5 @@
 """Solve many independent problems on any `concurrent.futures` executor."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -21,6 +20,7 @@ from blockpivot.models.status import Status
 from blockpivot.models.structures.frame import Frame
 from blockpivot.solvers.core.budget import cancellation
 from blockpivot.solvers.dispatch.options import read_options
+from blockpivot.solvers.linalg.threads import cores, thread_limit
 
 # A chunk should outlast the cost of sending it, which is some milliseconds on a cluster.
 _CHUNK_SECONDS = 0.1
@@ -46,7 +46,8 @@ def solve_many(
     A generator may reuse its data: each of its problems is copied as it is read.
 
     `executor` is by default a thread for each core. At most `max_pending` chunks of `chunk_size`
-    problems are read ahead: by default four for each core here, of about 0.1 s each.
+    problems are read ahead: by default four for each core here, of about 0.1 s each. Since
+    the workers fill the cores, each solve has one thread unless `threads` says otherwise.
     """
     read_options(options)
     for name, count in (("chunk_size", chunk_size), ("max_pending", max_pending)):
@@ -57,7 +58,7 @@ def solve_many(
     snapshots, source = Snapshots(), iter(problems)
     if type(problems) not in (list, tuple):  # reading these runs no code that could change data
         source = map(snapshots.take, source)
-    most = max_pending or _PENDING_PER_CORE * _cores()
+    most = max_pending or _PENDING_PER_CORE * cores()
     batch = _Batch(source, snapshots.take(options), chunk_size, most)
     results = batch.results(executor)
     if progress:
@@ -80,7 +81,7 @@ class _Batch:
         with ExitStack() as stack:
             if executor is None:
                 abandoned = Event()
-                pool = ThreadPoolExecutor(_cores(), "blockpivot", cancellation.set, (abandoned,))
+                pool = ThreadPoolExecutor(cores(), "blockpivot", cancellation.set, (abandoned,))
                 executor = stack.enter_context(pool)
                 stack.callback(abandoned.set)
             stack.callback(self._cancel)
@@ -163,7 +164,9 @@ class _Failure(Result):
 
 def _solve_chunk(chunk: _Chunk) -> tuple[list[Any], float]:
     began = perf_counter()
-    return [_solve_one(each, chunk.options) for each in chunk.problems], perf_counter() - began
+    with thread_limit(chunk.options.get("threads") or 1):
+        results = [_solve_one(each, chunk.options) for each in chunk.problems]
+    return results, perf_counter() - began
 
 
 def _solve_one(problem: Any, options: dict[str, Any]) -> Any:
@@ -196,10 +199,6 @@ def _failure(error: Exception) -> Result:
         _problem=None,
         _tol=0.0,
     )
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _with_bar(results: Iterator[Any], total: int | None) -> Iterator[Any]:

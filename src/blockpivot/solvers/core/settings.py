@@ -21,6 +21,7 @@ class Settings:
     tol: float = DEFAULT_TOL
     time_limit: float | None = None
     max_iter: int | None = None
+    threads: int | None = None
     warm_start: Result | ArrayLike | None = None
     verbose: bool = False
     parameters: Mapping[str, Any] | None = None

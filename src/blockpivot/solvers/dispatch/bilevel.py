@@ -19,6 +19,7 @@ from blockpivot.solvers.core.acceptance import accept_first_verified
 from blockpivot.solvers.core.convexity import Convexity, is_convex
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import check_deadline, interruptible, until_over
+from blockpivot.solvers.dispatch.threads import within_threads
 from blockpivot.solvers.registry.bilevel_methods import (
     AUTO_FOR_PAIRS,
     BILEVEL_METHODS,
@@ -33,6 +34,7 @@ def methods_for_bilevel(problem: Bilevel) -> list[str]:
 
 
 @interruptible
+@within_threads
 def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -> BilevelResult:
     """Solve the single-level form. `constant` is the leader's, and shows in the log only."""
     if settings.warm_start is not None:
@@ -54,6 +56,7 @@ def solve_bilevel(problem: Bilevel, settings: Settings, constant: float = 0.0) -
 
 
 @interruptible
+@within_threads
 def solve_qp_with_pairs(
     problem: MPCC, settings: Settings, shown: Callable[[float], float] = float
 ) -> BilevelResult:
@@ -72,6 +75,7 @@ def solve_qp_with_pairs(
     return result
 
 
+@within_threads
 def solve_nlp_with_pairs(problem: NLP, pairs: Pairs, settings: Settings) -> BilevelResult:
     """Find a local minimum of a nonlinear program with pairs."""
     settings.require_method("a nonlinear program with pairs", NONLINEAR_PAIRS_METHODS)

@@ -17,6 +17,7 @@ from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.convexity import Convexity
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.dispatch.named import chosen_method, credit
+from blockpivot.solvers.dispatch.threads import within_threads
 from blockpivot.solvers.driver.columns import solve_columns
 from blockpivot.solvers.driver.verifier import solve_and_verify, without_point
 from blockpivot.solvers.driver.warm_start import WarmStartCache
@@ -24,6 +25,7 @@ from blockpivot.solvers.nonlinear.nonconvex_qp import barrier_first, improved
 from blockpivot.solvers.reductions.rounded_limits import forgiving_rounding
 
 
+@within_threads
 def solve_problem(
     problem: Problem,
     settings: Settings,

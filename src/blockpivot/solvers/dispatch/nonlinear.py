@@ -3,6 +3,7 @@
 from blockpivot.models.nonlinear.problems import MCP, NLP
 from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.solvers.core.settings import Settings
+from blockpivot.solvers.dispatch.threads import within_threads
 from blockpivot.solvers.nonlinear.interior.warm_start import NLPCache
 from blockpivot.solvers.nonlinear.nlp.context import Callback
 from blockpivot.solvers.nonlinear.run import run_mcp, run_nlp
@@ -12,6 +13,7 @@ from blockpivot.solvers.registry.nonlinear_methods import MCP_METHODS, NLP_METHO
 _WARM_STARTED = ("auto", "interior_point")
 
 
+@within_threads
 def dispatch_nlp(
     problem: NLP,
     settings: Settings,
@@ -37,6 +39,7 @@ def dispatch_nlp(
     return result
 
 
+@within_threads
 def dispatch_mcp(problem: MCP, settings: Settings) -> NonlinearResult:
     suitable = [name for name, spec in MCP_METHODS.items() if not spec.unmet(problem)]
     settings.require_method("a nonlinear complementarity problem", suitable)

@@ -9,6 +9,7 @@ from blockpivot.models.inputs import as_bounds, as_vector
 from blockpivot.models.result import Result
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import interruptible
+from blockpivot.solvers.dispatch.threads import within_threads
 from blockpivot.solvers.engines.matrix_free.quadratic import BoxQuadratic
 from blockpivot.solvers.engines.matrix_free.verifier import solve_operator
 from blockpivot.solvers.registry.textbook_methods import OPERATOR_METHODS
@@ -19,6 +20,7 @@ _ASYMMETRY = 1e-8
 
 
 @interruptible
+@within_threads
 def solve_by_products(
     M: LinearOperator, q: Any, lb: Any, ub: Any, settings: Settings, is_qp: bool
 ) -> Result:

@@ -10,7 +10,16 @@ import numpy as np
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.registry.table import METHOD_NAMES, takes_parameters
 
-OPTIONS = ("method", "tol", "time_limit", "max_iter", "warm_start", "verbose", "parameters")
+OPTIONS = (
+    "method",
+    "tol",
+    "time_limit",
+    "max_iter",
+    "warm_start",
+    "verbose",
+    "parameters",
+    "threads",
+)
 _LIMITS = ("tol", "time_limit", "max_iter", "verbose")
 _DEFAULTS = Settings()
 
@@ -51,6 +60,10 @@ def _check_limits(settings: Settings) -> None:
         raise ValueError(f"time_limit must be 0 or more seconds, not {seconds!r}")
     if most is not None and not (_is_number(most, Integral) and most >= 0):
         raise ValueError(f"max_iter must be an integer, 0 or more, not {most!r}")
+    if (threads := settings.threads) is not None and not (
+        _is_number(threads, Integral) and threads >= 1
+    ):
+        raise ValueError(f"threads must be an integer, 1 or more, not {threads!r}")
     if not isinstance(settings.verbose, bool | np.bool_ | Integral):
         raise ValueError(f"verbose must be True or False, not {settings.verbose!r}")
 

@@ -6,7 +6,7 @@ result does not depend on timing.
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from threading import Lock, Thread
@@ -33,20 +33,18 @@ def team_size() -> int:
     """Return the `threads` option, or else the least of the limits that BLAS would heed."""
     if (requested := _requested.get()) is not None:
         return min(requested, cores())
-    limits = [cores(), _MOST_BY_DEFAULT, *_blas.usual_counts()]
+    limits = [cores(), _MOST_BY_DEFAULT]
     for name in _VARIABLES:
         with suppress(ValueError):
             limits.append(int(os.environ.get(name, "").partition(",")[0]))
+    if 1 not in limits:  # finding the libraries takes longer than many a solve
+        limits += _blas.usual_counts()
     return min(limit for limit in limits if limit > 0)
 
 
-def thread_limit(threads: int | None) -> AbstractContextManager[None]:
-    """Hold the kernels and BLAS to so many threads inside this block. None changes nothing."""
-    return nullcontext() if threads is None else _limited(threads)
-
-
 @contextmanager
-def _limited(threads: int) -> Iterator[None]:
+def thread_limit(threads: int) -> Iterator[None]:
+    """Hold the kernels and BLAS to so many threads inside this block."""
     outer = _requested.set(threads)
     try:
         with _blas.limit(threads):

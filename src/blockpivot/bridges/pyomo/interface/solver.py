@@ -70,9 +70,9 @@ class ContribSolver(SolverBase):
     def solve(self, model: Any, **keywords: Any) -> Results:
         started, clock = datetime.now(UTC), perf_counter()
         config = self.config(value=keywords, preserve_implicit=True)
-        if config.threads is not None:
-            logger.warning("blockpivot ignores threads; set OMP_NUM_THREADS to limit its BLAS")
         options = config.solver_options.value()
+        if config.threads:  # in Pyomo, 0 leaves the choice to the solver
+            options["threads"] = config.threads
         request = make_request(options, config.tee, config.time_limit, config.warmstart)
         timer = HierarchicalTimer() if config.timer is None else config.timer
         timer.start(NAME)
