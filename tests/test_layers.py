@@ -23,7 +23,7 @@ LAYERS = {
         "reductions",
         "engines",
         ("textbook", "driver"),
-        ("nonlinear", "parametric"),
+        ("cones", "nonlinear", "parametric"),
         ("bilevel", "structures"),
         "registry",
         "dispatch",

@@ -9,6 +9,7 @@ from blockpivot._api import (
     solve_lcp,
     solve_lp,
     solve_qp,
+    solve_socp,
 )
 from blockpivot._batches import solve_many
 from blockpivot._nonlinear import minimize, solve_mcp
@@ -41,4 +42,5 @@ __all__ = [
     "solve_many",
     "solve_mcp",
     "solve_qp",
+    "solve_socp",
 ]

@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from blockpivot.models.bilevel.problems import Bilevel
+from blockpivot.models.cones.problem import SOCP
+from blockpivot.models.cones.result import ConeResult
 from blockpivot.models.inputs import MatrixLike, as_matrix
 from blockpivot.models.problems import LCP, LP, QP, LeastSquares, Problem, require_problem
 from blockpivot.models.result import Result
 from blockpivot.models.structures.sections import finite
 from blockpivot.models.verification.checker import has_rows
 from blockpivot.solvers.dispatch.bilevel import methods_for_bilevel, solve_bilevel
+from blockpivot.solvers.dispatch.cones import CONE_METHODS, solve_cones
 from blockpivot.solvers.dispatch.matrices import solve_problem
 from blockpivot.solvers.dispatch.named import methods_for
 from blockpivot.solvers.dispatch.operators import solve_by_products
@@ -26,7 +29,7 @@ from blockpivot.solvers.engines.least_squares.nmf import Factorization, factoriz
 _NMF_DEFAULTS = {"tol": 1e-5, "max_iter": 1000}
 
 
-def solve(problem: Problem | Bilevel, **options: Any) -> Result:
+def solve(problem: Problem | SOCP | Bilevel, **options: Any) -> Result:
     """Solve a problem of `blockpivot.models`, and check the answer on its data.
 
     Options
@@ -51,7 +54,9 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     """
     if isinstance(problem, Bilevel):
         return solve_bilevel(problem, read_options(options))
-    require_problem(problem, "a Bilevel, or ")
+    if isinstance(problem, SOCP):
+        return solve_cones(problem, read_options(options))
+    require_problem(problem, "an SOCP, a Bilevel, or ")
     if isinstance(problem, LCP | QP) and not has_rows(problem):
         matrix, is_qp = (problem.M, False) if isinstance(problem, LCP) else (problem.P, True)
         if small := solve_small(matrix, problem.q, problem.lb, problem.ub, options, is_qp):
@@ -59,11 +64,13 @@ def solve(problem: Problem | Bilevel, **options: Any) -> Result:
     return solve_problem(problem, read_options(options))
 
 
-def methods(problem: Problem | Bilevel) -> list[str]:
+def methods(problem: Problem | SOCP | Bilevel) -> list[str]:
     """Return the names that ``method=`` accepts for this problem."""
     if isinstance(problem, Bilevel):
         return methods_for_bilevel(problem)
-    require_problem(problem, "a Bilevel, or ")
+    if isinstance(problem, SOCP):
+        return list(CONE_METHODS)
+    require_problem(problem, "an SOCP, a Bilevel, or ")
     return methods_for(problem)
 
 
@@ -128,6 +135,29 @@ def solve_lp(
     """
     problem = LP(c, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
     return solve_problem(problem, read_options(options))
+
+
+def solve_socp(
+    q: ArrayLike,
+    G: MatrixLike,
+    h: ArrayLike,
+    cones: ArrayLike,
+    *,
+    P: MatrixLike | None = None,
+    A: MatrixLike | None = None,
+    row_lb: ArrayLike | None = None,
+    row_ub: ArrayLike | None = None,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    **options: Any,
+) -> ConeResult:
+    """Minimise x'Px/2 + q'x subject to rows and bounds as in `solve_qp`, and to cones.
+
+    `cones` lists sizes, which cut Gx + h into consecutive blocks (t, u), each with |u| <= t.
+    `models.SOCP` gives the signs of the result's `cone_duals`. See `solve` for the options.
+    """
+    problem = SOCP(q, G, h, cones, P=P, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
+    return solve_cones(problem, read_options(options))
 
 
 def least_squares(

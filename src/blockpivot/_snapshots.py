@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.models.bilevel.problems import Bilevel, Follower
+from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.problems import Problem
 from blockpivot.models.structures.frame import Frame
 
@@ -49,7 +50,7 @@ class Snapshots:
     def _new_copy(self, item: Any) -> Any:
         if isinstance(item, np.ndarray):
             return self._array(item)
-        if isinstance(item, Problem | Bilevel | Follower):
+        if isinstance(item, Problem | SOCP | Bilevel | Follower):
             kinds = type(item).__mro__
             names = [name for kind in kinds for name in vars(kind).get("__slots__", ())]
             return self._filled(object.__new__(type(item)), item, [*names, *_own_names(item)])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from blockpivot.models.bilevel.problems import Bilevel
+from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import LCP, QP, Problem
 from blockpivot.models.status import Status
@@ -58,7 +59,7 @@ class Result:
     method: str
     iterations: int
     solve_time: float
-    _problem: Problem | Bilevel | None
+    _problem: Problem | SOCP | Bilevel | None
     _tol: float
     _proof: Proof | None = None
 

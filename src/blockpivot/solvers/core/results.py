@@ -3,6 +3,7 @@
 from typing import Any, TypeVar
 
 from blockpivot.models.bilevel.problems import Bilevel
+from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import Problem
 from blockpivot.models.result import Result
@@ -20,7 +21,7 @@ def new_result(
     method: str,
     budget: Budget,
     tol: float,
-    problem: Problem | Bilevel | None = None,
+    problem: Problem | SOCP | Bilevel | None = None,
     x: Vector | None = None,
     objective: float | None = None,
     row_duals: Vector | None = None,

@@ -1,0 +1,1 @@
+"""Programs with second-order cones: the problem, its result and their verification."""

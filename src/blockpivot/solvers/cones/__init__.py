@@ -1,0 +1,1 @@
+"""The solver of programs with second-order cones."""
