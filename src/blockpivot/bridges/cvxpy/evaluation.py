@@ -16,26 +16,21 @@ from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.transforms.indicator import indicator
 
-_SPARSE = (sp.sparray, sp.spmatrix)
-
 
 class OpaqueError(Exception):
     """The expression has no value short of solving another problem."""
 
 
-def is_kind(node: Any, classes: tuple[type, ...]) -> bool:
-    """As `isinstance`, which is several times slower on CVXPY's abstract classes."""
-    kind: type = type(node)
-    return not _ancestors(kind).isdisjoint(classes)
-
-
 @cache
-def _ancestors(kind: type) -> frozenset[type]:
+def kinds_of(kind: type) -> frozenset[type]:
+    """Return a class and its bases: `isinstance` is several times slower on CVXPY's classes."""
     return frozenset(kind.__mro__)
 
 
 def dense(value: Any) -> np.ndarray:
-    return value.toarray() if is_kind(value, _SPARSE) else np.asarray(value)
+    if type(value) is np.ndarray:
+        return value
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def value_of(leaf: Any) -> Any:
@@ -75,19 +70,20 @@ class Evaluation:
         return self._estimates[key]
 
     def _new_value(self, node: Any) -> Any:
-        if is_kind(node, (Leaf,)):
+        kinds = kinds_of(node.__class__)
+        if Leaf in kinds:
             given = self._given.get(getattr(node, "id", -1))
             value = value_of(node) if given is None else given
-        elif is_kind(node, (indicator,)):
+        elif indicator in kinds:
             self.indicated += node.args
             value = 0.0
-        elif not is_kind(node, (Atom,)) or is_kind(node, (SuppFuncAtom,)):
+        elif Atom not in kinds or SuppFuncAtom in kinds:
             raise OpaqueError
         elif 0 in node.shape:
             value = np.zeros(node.shape)
         else:
-            value = node.numeric([self.value(argument) for argument in node.args])
-        return value if is_kind(value, _SPARSE) else np.asarray(value)
+            value = node.numeric([*map(self.value, node.args)])
+        return value if type(value) is np.ndarray or sp.issparse(value) else np.asarray(value)
 
     def _new_estimate(self, node: Any) -> tuple[Any, Any]:
         value = self.value(node)

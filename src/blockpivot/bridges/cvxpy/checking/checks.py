@@ -17,7 +17,7 @@ from cvxpy.error import SolverError
 from blockpivot.bridges.cvxpy.checking.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checking.rewriting import frozen_squares
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, quote
-from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, is_kind, value_of
+from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, kinds_of, value_of
 from blockpivot.bridges.cvxpy.user_model import UserModel
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
@@ -135,17 +135,20 @@ class _Check:
 
     def constraints(self, model: UserModel) -> Iterator[str]:
         for position, constraint in enumerate(model.constraints):
-            if is_kind(constraint, COMPARISONS) and not self._holds(constraint):
+            is_comparison = not kinds_of(constraint.__class__).isdisjoint(COMPARISONS)
+            if is_comparison and not self._holds(constraint):
                 yield f"the answer breaks {name_constraint(constraint, position)}"
         for constraint in self._at.indicated:
             if not (isinstance(constraint, COMPARISONS) and self._holds(constraint)):
                 yield f"{quote(constraint)} in an indicator was left out"
 
     def _holds(self, constraint: Any) -> bool:
+        kinds = kinds_of(constraint.__class__)
+
         def excess(value: Any) -> np.ndarray:
-            if is_kind(constraint, (Equality, Zero)):
+            if Equality in kinds or Zero in kinds:
                 return abs(dense(value))
-            return -dense(value) if is_kind(constraint, (NonNeg,)) else dense(value)
+            return -dense(value) if NonNeg in kinds else dense(value)
 
         try:
             if self._within(excess(self._at.value(constraint.expr)), 0.0):
