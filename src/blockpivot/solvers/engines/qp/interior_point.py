@@ -14,7 +14,7 @@ from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.snapping import clean_farkas, clean_pair, clean_ray
 from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.engines.qp.active_set import ActiveSetPivots
-from blockpivot.solvers.engines.qp.central_path import CentralPath, Estimate
+from blockpivot.solvers.engines.qp.central_path import CentralPath
 from blockpivot.solvers.engines.qp.interior_steps import PathEquations
 from blockpivot.solvers.engines.qp.pivot_rules import CROSSOVER, QUICK_CROSSOVER
 from blockpivot.solvers.linalg.backends import in_best_storage
@@ -22,13 +22,15 @@ from blockpivot.solvers.reductions.scaling import chosen_scaling
 
 NAME = "interior_point"
 # A quick crossover is tried from this error on, once no more than this number and share of the
-# limits are in doubt. A thorough one follows it from an error at which the active set is nearly
-# always right. Each failure puts off the next try until the error has fallen by the gain.
+# limits are in doubt. Each failure puts off the next try until the error has fallen by the gain.
 _NEAR, _FEW_DOUBTS, _DOUBTFUL_SHARE = 1e-4, 5, 0.02
-_VERY_NEAR = 1e-8
-# Far from the origin every relative error is small, so the blur must be small too.
-_SHARP = 1e-4
 _GAIN = 30
+# At this error the active set is nearly always right. Far from the origin every relative error is
+# small, so the blur must be small too.
+_VERY_NEAR, _SHARP = 1e-8, 1e-4
+# From there a thorough crossover follows the quick one. It costs many steps, so unless only digits
+# were missing, it waits for the path to pass this many such points.
+_WAIT = 4
 _EXHAUSTED = 1e-16  # the path can show nothing more beyond rounding
 # A pivot costs about a step, and a few more steps would settle the guess. So a quick crossover ends
 # after these pivots, or at one that leaves more violations than this many times the doubts allowed.
@@ -105,14 +107,18 @@ class InteriorPoint:
     def _crossovers(self, path: CentralPath, budget: Budget) -> Iterator[Candidate]:
         """Follow the path, and cross over whenever that is worth a try."""
         few = _FEW_DOUBTS + _DOUBTFUL_SHARE * path.limit_count
-        due, tried = _NEAR, None
+        due, tried, waited = _NEAR, None, 0
         for estimate in path.estimates(budget, _NEAR):
             is_very_near = estimate.error <= _VERY_NEAR and estimate.blur <= _SHARP
-            if estimate.error > due or not (estimate.doubts <= few or is_very_near):
+            waited += is_very_near
+            is_due = estimate.error <= due and (estimate.doubts <= few or is_very_near)
+            if not (is_due or (is_very_near and waited == _WAIT)):
                 continue
-            yield from self._cross_over_quickly(estimate, _MANY_VIOLATIONS * few, budget)
-            due = estimate.error / _GAIN
-            if is_very_near:
+            pivots = ActiveSetPivots(self._scaled, self._equations, QUICK_CROSSOVER)
+            pivots.start(estimate.x, estimate.y, estimate.sides)
+            yield from self._first_pivots(pivots, _MANY_VIOLATIONS * few, budget)
+            due = min(due, estimate.error / _GAIN)
+            if is_very_near and (waited >= _WAIT or not pivots.violations):
                 yield from self._cross_over(estimate.x, estimate.y, estimate.sides, budget, NAME)
                 tried = estimate
                 if due < _EXHAUSTED:
@@ -120,11 +126,9 @@ class InteriorPoint:
         if (best := path.best) and best is not tried:
             yield from self._cross_over(best.x, best.y, best.sides, budget, NAME)
 
-    def _cross_over_quickly(
-        self, start: Estimate, many: float, budget: Budget
+    def _first_pivots(
+        self, pivots: ActiveSetPivots, many: float, budget: Budget
     ) -> Iterator[Candidate]:
-        pivots = ActiveSetPivots(self._scaled, self._equations, QUICK_CROSSOVER)
-        pivots.start(start.x, start.y, start.sides)
         for _ in range(_QUICK_PIVOTS):
             with iteration_cap(budget, 1):
                 is_found = pivots.pivot(budget)
