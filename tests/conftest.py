@@ -24,3 +24,9 @@ def ctrl_c():
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.fixture
+def always_presolve(monkeypatch):
+    """Small problems would take the direct route."""
+    monkeypatch.setattr("blockpivot.solvers.driver.auto.direct_candidates", lambda *_: iter(()))

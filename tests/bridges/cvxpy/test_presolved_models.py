@@ -9,6 +9,8 @@ import pytest
 from blockpivot.solvers.reductions.presolve.chain import presolve
 from support.generators import SoftDispatch
 
+pytestmark = pytest.mark.usefixtures("always_presolve")
+
 
 @pytest.mark.parametrize("weight", [1e4, 1e6, 1e8])
 def test_a_square_penalty_hides_no_cost(weight):

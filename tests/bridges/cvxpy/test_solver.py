@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from blockpivot.solvers.driver import auto
 from blockpivot.solvers.reductions.presolve.chain import Chain
 
 RNG = np.random.default_rng(2)
@@ -111,7 +110,7 @@ def test_output_only_when_asked(capsys):
 
 
 @pytest.fixture
-def starts(monkeypatch):
+def starts(monkeypatch, always_presolve):
     """Record the starting points that the engine is given."""
     given, reduce = [], Chain._reduced_context
 
@@ -121,7 +120,6 @@ def starts(monkeypatch):
         return reduced
 
     monkeypatch.setattr(Chain, "_reduced_context", record)
-    monkeypatch.setattr(auto, "direct_candidates", lambda *_: iter(()))  # it would skip presolve
     return given
 
 

@@ -18,6 +18,8 @@ from blockpivot.solvers.reductions.linear.reduction import reduce_lp
 from blockpivot.solvers.reductions.presolve.chain import presolve
 from support.truth import highs
 
+pytestmark = pytest.mark.usefixtures("always_presolve")
+
 INF = np.inf
 
 

@@ -18,6 +18,8 @@ from blockpivot.solvers.reductions.presolve.chain import presolve
 from blockpivot.solvers.reductions.presolve.reduction import Start
 from support.truth import assert_conditions
 
+pytestmark = pytest.mark.usefixtures("always_presolve")
+
 INF = np.inf
 
 
