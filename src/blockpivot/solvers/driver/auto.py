@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
 from blockpivot.solvers.core.stopping import iteration_cap
 from blockpivot.solvers.driver.direct import direct_candidates
+from blockpivot.solvers.driver.least_norm import with_least_norm_first
 from blockpivot.solvers.driver.linear import by_cheaper_method, linear_candidates
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
 from blockpivot.solvers.engines.least_squares.method import LeastSquaresPivots
@@ -58,10 +60,11 @@ def auto_candidates(context: SolveContext) -> Iterator[Candidate]:
         # This is recognised in one pass, and may be solved in the time that presolve takes.
         if not linear and _is_knapsack(problem):
             yield from knapsack_candidates(knapsack_passes, context)
-        yield from direct_candidates(partial(_at_once, linear), context, linear)
+        direct = direct_candidates(partial(_at_once, linear), context, linear)
         if linear:
-            yield from linear_candidates(context)
+            yield from with_least_norm_first(context, chain(direct, linear_candidates(context)))
             return
+        yield from direct
     reducers = WITHOUT_SUBSTITUTION if _is_quicker_with_its_rows(context) else EVERY_REDUCTION
     yield from presolved(partial(far_bounds_last, _by_class), context, reducers)
 

@@ -6,10 +6,13 @@ stack for its parent. A pivot must keep the entries of L below 1 / threshold; a 
 such pivot is delayed to the parent. So one ordering serves any values, zero diagonals included.
 D has the inertia of the matrix, by Sylvester's law.
 
+Entries of very different sizes delay many pivots. Once that has filled the factor, the matrix is
+equilibrated before each factorization (Ruiz, 2001), by powers of two, which round nothing.
+
 Source: Duff and Reid (1983).
 """
 
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs, frexp, ldexp
 from libc.string cimport memcpy, memset
 
 from blockpivot.models.kernels.memory cimport doubles_of, ints_of
@@ -25,6 +28,9 @@ cdef enum:
     WINDOW = 32  # columns searched for pivots between two matrix products
     STRIP = 96  # columns updated by one product; its part above the diagonal is wasted
     SHORT = 12  # rows below which plain loops beat calls to vector kernels
+    FILLED = 3  # times the entries that the ordering planned; a few delays stay well below that
+    EQUILIBRATION_PASSES = 4  # each halves the spread of the exponents
+    LARGEST_EXPONENT = 10  # of a pass's scale, so that a null column stays one
 
 # Few pivots are delayed at this threshold. A caller whose residuals are poor raises it.
 cdef double THRESHOLD = 1e-8
@@ -63,6 +69,7 @@ cdef class MultifrontalLDL(PivotingBlock):
     cdef double* coupling  # the entry below it; not zero in the first column of a pivot of order 2
     cdef double* solution
     cdef double* gathered
+    cdef double* scales  # NULL until they are needed
     # These grow as pivots are delayed.
     cdef int* indices
     cdef double* L  # by columns, without the unit diagonal
@@ -104,10 +111,14 @@ cdef class MultifrontalLDL(PivotingBlock):
         cdef int j, s, summed
         cdef double work = 0
         cdef Front* front
+        if not self.scales and self.entries > FILLED * <size_t> self.structure.size:
+            self.scales = self.doubles(self.n)
         self.negative = self.singular = self.waiting_count = self.eliminated = 0
         self.entries = self.index_count = self.stack_top = 0
         for j in range(self.n):
             self.is_in[j] = state[order[j]] != OUT
+        if self.scales:
+            self._equilibrate()
         for s in range(self.structure.count):
             front = &self.fronts[s]
             summed = self._assemble(s)
@@ -120,6 +131,27 @@ cdef class MultifrontalLDL(PivotingBlock):
         self._report(state)
         self.factorizations += 1
         return True
+
+    cdef void _equilibrate(self) noexcept nogil:
+        """Find the scales that bring the largest entry of each row and column near 1."""
+        cdef const int* order = self.structure.tree.order
+        cdef const int* position = self.structure.tree.position
+        cdef double* following = self.gathered
+        cdef double largest
+        cdef int _, i, j, p, exponent
+        for j in range(self.n):
+            self.scales[j] = self.is_in[j]
+        for _ in range(EQUILIBRATION_PASSES):
+            for j in range(self.n):
+                largest = 0
+                for p in range(self.starts[order[j]], self.starts[order[j] + 1]):
+                    i = position[self.columns[p]]
+                    largest = max(largest, fabs(self.values[p]) * self.scales[i])
+                exponent = 0
+                if largest < INFINITY:
+                    frexp(largest * self.scales[j], &exponent)
+                following[j] = ldexp(self.scales[j], min(-exponent // 2, <int> LARGEST_EXPONENT))
+            memcpy(self.scales, following, self.n * sizeof(double))
 
     cdef void _report(self, signed char* state) noexcept nogil:
         cdef const int* order = self.structure.tree.order
@@ -176,6 +208,8 @@ cdef class MultifrontalLDL(PivotingBlock):
                     i = position[self.columns[p]]
                     if i >= j and self.is_in[i]:
                         column[self.place[i]] = self.values[p]
+                        if self.scales:
+                            column[self.place[i]] *= self.scales[i] * self.scales[j]
         for c in range(first_child, self.waiting_count):
             self._add_child(&self.fronts[self.waiting[c]], height)
         if first_child < self.waiting_count:
@@ -356,14 +390,21 @@ cdef class MultifrontalLDL(PivotingBlock):
         cdef int j, s, k = 0
         for j in range(self.n):
             self.solution[j] = vector[order[j]] if self.is_in[j] else 0
+        self._scale_solution()
         for s in range(self.structure.count):
             L = self._forward(&self.fronts[s], L, k)
             k += self.fronts[s].pivots
         for s in range(self.structure.count - 1, -1, -1):
             L = self._backward(&self.fronts[s], L)
+        self._scale_solution()
         for j in range(self.n):
             vector[order[j]] = self.solution[j]
         return 0
+
+    cdef inline void _scale_solution(self) noexcept nogil:
+        cdef int j
+        for j in range(self.n if self.scales else 0):
+            self.solution[j] *= self.scales[j]
 
     cdef inline const double* _forward(
         self, const Front* front, const double* L, int k

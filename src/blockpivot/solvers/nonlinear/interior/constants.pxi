@@ -11,6 +11,7 @@ cdef enum:
     CENTRING_COUNT = 9  # the length of CENTRINGS
     MOST_TINY_STEPS = 2  # one may still mend the multipliers
     PATIENCE = 100  # iterations without progress; the filter can wander for tens of them
+    LOST_STEP = 4  # what a step with lost multipliers adds to that count, since few runs recover
     PATIENCE_AT_ROUNDING = 8  # there the steps are whole, so an error that stays is noise
 
 # The start.
@@ -64,6 +65,7 @@ cdef double LEAST_ABSOLUTE_DISTANCE = 1e-150
 
 # The end.
 cdef double LARGEST_ITERATE = 1e19  # models often write 1e20 for infinity
+cdef double LOST_DUALS = 1e22  # a residual beside which the objective's slope is far below rounding
 cdef double NEAR_ROUNDING = 1e-12  # a scaled error, beside slopes of up to 100
 cdef double PROGRESS = 0.9  # an error must fall to this share for the fall to count
 cdef double LEAST_GAIN = 1e-10  # an objective must fall by this share, which is clear of rounding
