@@ -1,24 +1,39 @@
 """An LP with many solutions returns one of ordinary size."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
+from pyomo.dae import ContinuousSet, DerivativeVar
 from pytest import approx
 
 import blockpivot as bp
+import blockpivot.bridges.pyomo
 
 
-@pytest.mark.parametrize("n", [30, 400])
-@pytest.mark.parametrize("has_cost", [False, True])
-def test_a_recurrence_with_a_free_end_is_not_marched_until_it_explodes(n, has_cost):
-    """x[k + 1] = 4 x[k] - x[k - 1] from x[0] = 1. Only r^k, with r = 2 - sqrt(3), stays small."""
-    recurrence = sp.diags_array([1.0, -4, 1], offsets=[0, 1, 2], shape=(n - 2, n + 1))
-    A = sp.vstack([recurrence, sp.eye_array(1, n + 1), sp.eye_array(1, n + 1, k=n)], format="csr")
-    limits, cost = np.append(np.zeros(n - 2), [1, 2]), has_cost * (np.arange(n + 1.0) == n)
-    result = bp.solve_lp(cost, A=A, row_lb=limits, row_ub=np.append(limits[:-1], 3))
-    assert result.status == "optimal" and result.verify() and abs(result.x).max() < 1e6
-    assert abs(A @ result.x - limits)[:-1].max() < 1e-9
-    assert result.objective == approx(2 * has_cost)
+@pytest.mark.parametrize("has_cost", [0, 1])
+def test_a_grid_with_unknowns_to_spare_is_not_marched_until_it_explodes(has_cost):
+    """Forward differences leave the plate's temperatures undetermined; a constant 3 is one."""
+    m = pyo.ConcreteModel()
+    m.s, m.t = (ContinuousSet(bounds=(0, 1)) for _ in range(2))
+    m.heat, m.fee = pyo.Var(m.s, m.t), pyo.Var(bounds=(2, 5))
+    m.ss, m.tt = (DerivativeVar(m.heat, wrt=(axis, axis)) for axis in (m.s, m.t))
+    for axis, scheme in ((m.t, "FORWARD"), (m.s, "CENTRAL")):
+        pyo.TransformationFactory("dae.finite_difference").apply_to(
+            m, nfe=18, wrt=axis, scheme=scheme
+        )
+    m.rows = pyo.ConstraintList()
+    for place in m.heat:
+        edges = sum(each in (0, 1) for each in place)
+        if edges < 2:
+            m.rows.add(m.heat[place] == 3 if edges else m.ss[place] + m.tt[place] == 0)
+    m.cost = pyo.Objective(expr=has_cost * m.fee)
+    results = pyo.SolverFactory("blockpivot").solve(m)
+    assert results.solver.termination_condition == "optimal" and m.cost() == 2 * has_cost
+    assert max(abs(each.value or 0) for each in m.heat.values()) < 1e3
+    assert (
+        max(abs(each.body() - each.ub) for each in m.component_data_objects(pyo.Constraint)) < 1e-9
+    )
 
 
 def test_a_solution_that_must_be_enormous_is_kept():

@@ -103,3 +103,20 @@ def test_nan_passes_for_no_regular_matrix_and_leaves_no_trace():
     assert block.singular or np.isnan(block.apply_inverse(np.ones(40))).any()
     matrix.data[0] = 1
     assert_agrees(block, dense, free)
+
+
+def test_a_factor_that_delays_have_filled_is_equilibrated():
+    """A chain of steps in huge units of one shared rate, which the ordering puts last."""
+    m = 150
+    A = np.column_stack([np.eye(m) - 0.5 * np.eye(m, k=-1), np.full(m, 1e12)])
+    dense = np.block([[np.diag([0.0] * m + [1e24]), A.T], [A, np.zeros((m, m))]])
+    order = np.append(np.column_stack([m + 1 + np.arange(m), np.arange(m)]), m)
+    _, block = factorization(dense, order)
+    block.threshold, free = 1e-8, np.ones(2 * m + 1, dtype=bool)
+    block.factor(free)
+    filled = block.entries
+    block.factor(free)
+    assert block.entries < filled / 5 and (block.negative, block.singular) == (m, 0)
+    x = np.cos(np.arange(2 * m + 1.0))
+    x[m] = 1e-12
+    assert block.apply_inverse(dense @ x) == approx(x, rel=1e-9, abs=0)
