@@ -1,5 +1,6 @@
 """What each status says in words. A method adds its own message only where it knows more."""
 
+from collections.abc import Collection
 from enum import Enum, auto
 
 from blockpivot.models.status import Status
@@ -16,6 +17,7 @@ class Subject(Enum):
     FRAME = auto()  # its messages take the load factors `live`, `dead` and `share`
 
 
+_NAMED = 8  # more would not fit a line of a message
 _STIFF_MEMBERS = "If EA L^2 / EI exceeds 1e6 in any beam, lower its EA: it is rigid enough."
 
 # The entry under None serves every subject that has none of its own.
@@ -99,3 +101,10 @@ _MESSAGES: dict[Status, dict[Subject | None, str]] = {
 def message_for(status: Status, subject: Subject | None = None, **figures: float) -> str:
     texts = _MESSAGES[status]
     return texts.get(subject, texts[None]).format(**figures)
+
+
+def listed(noun: str, indices: Collection[int]) -> str:
+    """Return words such as "rows 0, 4, 7"."""
+    named = ", ".join(map(str, list(indices)[:_NAMED]))
+    more = f" and {len(indices) - _NAMED} more" * (len(indices) > _NAMED)
+    return f"{noun}{'s' * (len(indices) > 1)} {named}{more}"

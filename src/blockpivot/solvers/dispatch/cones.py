@@ -1,72 +1,96 @@
-"""One solve of a program with second-order cones, from its settings to a result."""
+"""One solve of a program with second-order cones, from its settings to a verified result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.cones.result import ConeResult
+from blockpivot.models.inputs import as_vector
 from blockpivot.models.messages import message_for
+from blockpivot.models.result import Result
 from blockpivot.models.status import Status
+from blockpivot.models.verification.checker import crossed_limits
+from blockpivot.solvers.cones.candidate import ConeCandidate, Point
+from blockpivot.solvers.cones.certificates import certificate_candidates
+from blockpivot.solvers.cones.method import ConeMethod
+from blockpivot.solvers.cones.squares import find_squares
+from blockpivot.solvers.cones.steps import ConeForm
+from blockpivot.solvers.cones.verifier import ConeVerifier
+from blockpivot.solvers.core.acceptance import accept_first_verified
 from blockpivot.solvers.core.budget import Budget
-from blockpivot.solvers.core.results import new_result
+from blockpivot.solvers.core.convexity import Convexity
 from blockpivot.solvers.core.settings import Settings
+from blockpivot.solvers.dispatch.matrices import solve_problem
+from blockpivot.solvers.dispatch.threads import within_threads
 
 CONE_METHODS = ("auto", "interior_point")
 
 
-@np.errstate(all="ignore")
+@within_threads
 def solve_cones(problem: SOCP, settings: Settings, budget: Budget | None = None) -> ConeResult:
-    """Follow the central path by plain Nesterov-Todd steps. A `budget` replaces the limits."""
+    """A `budget` replaces the settings' limits."""
     settings.require_method("a problem with cones", CONE_METHODS)
-    p, budget, n = problem, budget or settings.budget(), len(problem.q)
-    rows, P = sp.vstack([sp.eye_array(n), sp.csr_array(p.A)]).tocsr(), sp.csr_array(p.P)
-    lo, up = np.r_[p.lb, p.row_lb], np.r_[p.ub, p.row_ub]
-    eq = lo == up
-    low, high = np.isfinite(lo) & ~eq, np.isfinite(up) & ~eq
-    E, G = rows[eq], sp.vstack([rows[low], -rows[high], sp.csr_array(p.G)]).tocsr()
-    h, k = np.r_[-lo[low], up[high], p.h], low.sum() + high.sum()
-    sizes = np.r_[np.ones(k, int), p.cones]
-    heads, of = sizes.cumsum() - sizes, np.arange(len(sizes)).repeat(sizes)
-    e = np.bincount(heads, minlength=len(h)).astype(float)
-    J, S = 2 * e - 1, sp.csr_array((np.ones(len(h)), (np.arange(len(h)), of)))
-    x, y, s, z, error = np.zeros(n), np.zeros(eq.sum()), 10 * e, 10 * e, np.inf
-    for _ in range(200):
-        rx, ry, rz = P @ x + p.q - E.T @ y - G.T @ z, E @ x - lo[eq], G @ x + h - s
-        error = max(abs(np.r_[rx, ry, rz]).max(), s @ z) / (1 + abs(p.q @ x))
-        if not error > settings.tol or budget.spend():
-            break
-        a, b = np.sqrt((J * s * s) @ S)[of], np.sqrt((J * z * z) @ S)[of]
-        w = (s / a + J * z / b) / np.sqrt(2 + 2 * ((s * z) @ S)[of] / (a * b))
-        V = sp.diags_array(w * np.sqrt(2 * a / b)) @ S
-        H = V @ V.T - sp.diags_array(J * a / b)
-        K = sp.block_array([[P, E.T, G.T], [E, None, None], [G, None, -H]])
-        K += sp.diags_array(np.r_[np.full(n, 1e-11), np.full(len(y) + len(z), -1e-13)])
-        aim = 0.2 * (s @ z) / len(sizes) * J * z / b**2 - s
-        if not np.isfinite(K.data).all():
-            break
-        dx, dy, dz = np.split(splu(K.tocsc()).solve(np.r_[-rx, -ry, aim - rz]), [n, n + len(y)])
-        ds = G @ dx + rz
-        for t in 0.8 ** np.arange(-1, 80):
-            if all(((J * v * v) @ S > 0).all() and v @ e > 0 and (v[heads] > 0).all() for v in (s + t * ds, z - t * dz)):  # fmt: skip  # noqa: E501
-                break
-        x, y, s, z = x + 0.8 * t * dx, y - 0.8 * t * dy, s + 0.8 * t * ds, z - 0.8 * t * dz
-    duals = np.zeros(len(lo))
-    duals[eq], duals[low] = y, z[: low.sum()]
-    duals[high] -= z[low.sum() : k]
-    status = Status.OPTIMAL if error <= settings.tol else budget.stopped or Status.INACCURATE
-    return new_result(
-        ConeResult,
-        status=status,
-        message=message_for(status),
-        method="interior_point",
-        budget=budget,
-        tol=settings.tol,
-        problem=p,
-        x=np.clip(x, p.lb, p.ub),
-        objective=float(x @ (P @ x / 2 + p.q)),
-        row_duals=duals[n:],
-        bound_duals=duals[:n],
-        residuals={"primal": error, "dual": error, "gap": error},
-        cone_duals=z[k:],
-    )
+    budget = budget or settings.budget()
+    if not len(problem.cones):
+        return _solve_without_cones(problem, settings, budget)
+    start, rest = _starting_point(problem, settings.warm_start), problem._without_cones()
+    verifier, convexity = ConeVerifier(problem, settings.tol, budget), Convexity(rest)
+    if settings.log:
+        settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
+    if crossed := crossed_limits(rest):
+        return verifier.result(Status.INFEASIBLE, crossed)
+
+    method = partial(_candidates, problem, convexity, start, settings, budget)
+    result = accept_first_verified(method, verifier, budget)
+    if result.status == Status.OPTIMAL and not convexity.is_proved():
+        result.status, result.message = Status.LOCALLY_OPTIMAL, message_for(Status.LOCALLY_OPTIMAL)
+    if settings.log:
+        settings.log(
+            f"{result.status} after {result.iterations} iterations and {result.solve_time:.3g} s. "
+            + result.message
+        )
+    return result
+
+
+def _candidates(
+    problem: SOCP, convexity: Convexity, start: Point | None, settings: Settings, budget: Budget
+) -> Iterator[ConeCandidate]:
+    """Try a start, the QP that the cones may stand for, and the path in each of two scalings."""
+    if not (convexity.holds() or convexity.shortfall()):
+        raise ValueError("P must be positive semidefinite in a problem with cones")
+    if start:
+        yield from ConeMethod(ConeForm(problem, False), budget).warm_candidates(start)
+    if settings.method == "auto" and (squares := find_squares(problem)):
+        budget.log("presolve: the cones are sums of squares")
+        result = solve_problem(squares.reduced(), Settings(tol=settings.tol), budget=budget)
+        if result.status == Status.OPTIMAL or budget.stopped:
+            yield ConeCandidate(squares.restore(result), method=result.method, can_improve=True)
+    for by_means in (False, True):
+        form = ConeForm(problem, by_means)
+        certificates = certificate_candidates(problem, form, budget)
+        for candidate in ConeMethod(form, budget).candidates():
+            yield from [candidate] if candidate else certificates
+        yield from certificates
+
+
+def _starting_point(problem: SOCP, warm_start: Any) -> Point | None:
+    x = warm_start.x if isinstance(warm_start, Result) else warm_start
+    if x is None:
+        return None
+    duals = []
+    for name, like in (("row_duals", problem.row_lb), ("cone_duals", problem.h)):
+        given = getattr(warm_start, name, None)
+        given = np.zeros_like(like) if given is None else given
+        duals.append(as_vector(f"warm_start.{name}", given, len(like)))
+    return Point(as_vector("warm_start", x, len(problem.q)), *duals)
+
+
+def _solve_without_cones(problem: SOCP, settings: Settings, budget: Budget) -> ConeResult:
+    found = solve_problem(problem._without_cones(), settings, budget=budget)
+    result = ConeResult(**{name: getattr(found, name) for name in Result.__dataclass_fields__})
+    duals = None if found.row_duals is None else np.empty(0)
+    return replace(result, cone_duals=duals, _problem=problem)

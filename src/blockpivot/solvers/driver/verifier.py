@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from blockpivot.models.inputs import Vector
-from blockpivot.models.messages import Subject, message_for
+from blockpivot.models.messages import Subject, listed, message_for
 from blockpivot.models.problems import LCP, QP, LeastSquares, Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -50,7 +50,6 @@ _NEARLY_DEPENDENT = (
 _LARGE_DUALS = 1e5
 # Most rays are made of simple numbers, and are exact once rounded to this many bits.
 _RAY_BITS = 40
-_NAMED_ROWS = 8  # more would not fit a line of the message
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 
 
@@ -242,11 +241,6 @@ def _is_ray(context: SolveContext, candidate: Candidate, least_slope: float) -> 
 
 
 def _conflict(problem: Problem, certificate: Vector) -> str:
-    rows = np.flatnonzero(certificate)
-    named = ", ".join(map(str, rows[:_NAMED_ROWS]))
-    if len(rows) > _NAMED_ROWS:
-        named += f" and {len(rows) - _NAMED_ROWS} more"
+    named = listed("row", np.flatnonzero(certificate))
     wanted = "gives w the required sign in" if isinstance(problem, LCP) else "satisfies"
-    return (
-        f"No x within the bounds {wanted} row{'s' * (len(rows) > 1)} {named}; see the certificate."
-    )
+    return f"No x within the bounds {wanted} {named}; see the certificate."
