@@ -5,6 +5,7 @@ can cost time, but cannot change a status.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _SPECIAL_METHODS = ("knapsack_block", "pardalos_kovoor")
 # Above this many variables and rows, factoring all the conditions of a QP that presolves to bounds
 # can cost far more than presolving it again.
 _LARGEST_UNPRESOLVED = 5000
+_LONGEST_PAUSE = 16  # so that data which settle down are soon noticed
 _EVERYWHERE = np.ones(1, dtype=bool)
 _SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
 
@@ -44,9 +46,10 @@ class WarmStartCache:
         self._kind: tuple[Any, ...] = ()
         self._ordering, self._hessian_ordering = Ordering(), Ordering()
         self._last: tuple[Any, Vector, Vector | None, str] | None = None
-        self._from_pivots = self._given_start = False
+        self._from_pivots = self._given_start = self._is_far = False
         self.factors = Factors(self._ordering)
         self._same_matrices = False
+        self._pause = self._next_pause = 0  # in solves that make no try from the last solution
         self._forget_values()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,7 +94,10 @@ class WarmStartCache:
 
     def candidates(self, context: SolveContext) -> Iterator[Candidate]:
         """As `auto`, after a try from the last solution."""
+        self._is_far = False
         yield from self.warm_candidates(context)
+        if self._is_far:  # the other methods would only try the same start again
+            context = replace(context, start=None, row_duals=None)
         yield from auto_candidates(context)
 
     def warm_candidates(self, context: SolveContext) -> Iterator[Candidate]:
@@ -107,6 +113,8 @@ class WarmStartCache:
             elif self._linear:
                 if not has_smaller_dual(problem):  # `auto` starts that from the last solution
                     yield from self._simplex_candidates(context)
+            elif self._pause:
+                self._pause, self._is_far = self._pause - 1, True
             elif context.convexity.holds():
                 equations = self.equations(problem)
                 if not self._in_step:
@@ -114,13 +122,22 @@ class WarmStartCache:
                 found = equations.pivots.solve(
                     problem, context.tol, context.budget, equations.most_pivots
                 )
+                self._note_attempt(bool(found))
                 if found:
                     self._from_pivots = True
                     yield Candidate(Status.OPTIMAL, found[0], row_duals=found[1])
         self._from_pivots = False
 
+    def _note_attempt(self, has_worked: bool) -> None:
+        """A failure wastes about a cold solve, so each one in a row doubles the pause after it."""
+        self._is_far = not has_worked
+        self._pause = 0 if has_worked else self._next_pause
+        self._next_pause = 0 if has_worked else min(2 * self._pause or 2, _LONGEST_PAUSE)
+
     def _presolve_is_cheaper(self, problem: QP) -> bool:
         is_small = sum(problem.A.shape) <= _LARGEST_UNPRESOLVED
+        if self.factors.was_sifted():
+            return True
         return self.factors.rows_vanish and not (self._same_matrices and is_small)
 
     def _simplex_candidates(self, context: SolveContext) -> Iterator[Candidate]:

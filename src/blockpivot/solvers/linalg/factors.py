@@ -11,7 +11,16 @@ from blockpivot.solvers.linalg.ordering import Ordering, same_pattern
 class Factors:
     """Belongs to one matrix: the M of an LCP, the P of a QP, or the C of least squares."""
 
-    __slots__ = ("_presolved", "block", "gram", "matrix", "ordering", "rows_vanish", "symmetric")
+    __slots__ = (
+        "_presolved",
+        "block",
+        "gram",
+        "is_sifted",
+        "matrix",
+        "ordering",
+        "rows_vanish",
+        "symmetric",
+    )
 
     def __init__(self, ordering: Ordering | None = None) -> None:
         self.ordering = ordering
@@ -20,6 +29,7 @@ class Factors:
         self.block: FreeBlock | None = None
         self.gram: GramCache | None = None
         self.rows_vanish = False  # whether presolve last left bounds alone
+        self.is_sifted = False  # whether a few columns at a time last gave the solution
         self._presolved: tuple[Matrix, Factors] | None = None
 
     def gram_of(self, C: Matrix) -> GramCache:
@@ -33,6 +43,9 @@ class Factors:
             factors = Factors(factors.ordering)
         self._presolved = matrix, factors
         return factors
+
+    def was_sifted(self) -> bool:
+        return self.is_sifted or (self._presolved is not None and self._presolved[1].was_sifted())
 
     def renewed(self) -> "Factors":
         """Return what still holds once the values in the matrix have changed."""

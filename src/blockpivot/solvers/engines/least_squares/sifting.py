@@ -65,6 +65,7 @@ def sifting_candidates(context: SolveContext) -> Iterator[Candidate]:
     start = 0.0 if context.start is None else context.start[kept]
     box = p.lb[kept], p.ub[kept]
     x = _sifted(context, C, offsets, diagonal[kept], p.q[kept], np.clip(start, *box), *box)
+    context.factors.is_sifted = x is not None
     if x is not None:
         whole, duals, misfits = np.empty(n), np.empty(m), C @ x + offsets
         whole[kept], whole[residuals] = x, misfits / roots - costs / weights

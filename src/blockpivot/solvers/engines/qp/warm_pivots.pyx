@@ -24,6 +24,7 @@ cnp.import_array()
 cdef enum:
     NONE = -1
     ROUND_OFF_LEVELS = 5
+    MOST_FACTORIZATIONS = 30  # of the homotopy; the interior point method needs no more
     FINISHING_ROUNDS = 3  # of refinement, for a solution that the check does not yet pass
 
 # A variable this near a bound, beside its own size, was on it in the previous solution.
@@ -146,11 +147,12 @@ cdef class WarmPivots(ActiveSetPivots):
         """Move the rooms from their old values towards each basic solution, until one runs out."""
         cdef int k, slot, first, size = self.size
         cdef double share, ratio, room
+        cdef long long last = self.kkt.block.factorizations + MOST_FACTORIZATIONS
         self._rewind()
         for k in range(2 * size):
             room = self.old_rooms[k] if self.sides[k % size] == self.old_sides[k % size] else 0
             self.old_rooms[k] = clip(room, LEAST_ROOM * _scattered(k), MOST_ROOM)
-        while most and self.budget.take():
+        while most and self.kkt.block.factorizations < last and self.budget.take():
             most -= 1
             # 1. Find where the present active set leads under the new data.
             self._solve_basic()
