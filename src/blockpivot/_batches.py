@@ -14,6 +14,7 @@ from uuid import uuid4
 from blockpivot._api import solve
 from blockpivot._snapshots import Snapshots
 from blockpivot._structures import pushover
+from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.problems import Problem
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
@@ -131,7 +132,7 @@ class _Batch:
             fitting = len(chunk) * min(_GROWTH, _CHUNK_SECONDS / max(seconds, _CLOCK_TICK))
             self._size = int(min(max(fitting, 1), _LARGEST_CHUNK))
         for problem, result in zip(chunk, results, strict=True):
-            if isinstance(problem, Problem):
+            if isinstance(problem, Problem | SOCP):
                 result._problem = problem
         return results
 
@@ -177,7 +178,7 @@ def _solve_one(problem: Any, options: dict[str, Any]) -> Any:
         result = method(problem, **options)
     except Exception as error:
         return _failure(error)
-    if isinstance(problem, Problem):
+    if isinstance(problem, Problem | SOCP):
         result._problem = None  # the caller has it, so it need not travel back
     return result
 

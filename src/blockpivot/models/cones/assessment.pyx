@@ -16,6 +16,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, exp, fabs, log, sqrt
 
 from blockpivot.models.kernels.accurate cimport value_of
@@ -32,14 +33,16 @@ cnp.import_array()
 cdef double ROUNDING = tolerances.ROUNDING
 cdef double UNDERFLOW = tolerances.UNDERFLOW
 cdef double NEAR_ROUNDING = 1e-13  # what an ill-conditioned solve leaves of a residual's terms
-# Rounding costs the value 1e-7 of the dual objective's terms once the exposure is this many times
-# those. Where they vanish, the exposure may be the second multiple of what they could have been.
-cdef double MOST_EXPOSURE = 4e8
+# The rounding of the constraints' terms, each times its dual, may be this many times `tol` of the
+# dual objective's terms, since such errors have random signs and cost far less than their sum.
+cdef double HARMLESS_ROUNDING = 10
+# Where the dual objective's terms vanish, the former may be this many times their possible size.
 cdef double ORDINARY_EXPOSURE = 1e6
-# A far origin inflates the stake, but not the cones' own sizes. For a point that is not exact, it
-# counts as at most this many times the size of slack times dual in the cones on their boundaries.
-cdef double MOST_STAKE = 1e4
-cdef double ALIGNED = 1e-3  # on a boundary, s'z is below this share of the sizes' product
+# A far origin inflates the stake, but not the slacks. For a point that is not exact, the stake is
+# at most this many times the sum of all slacks, each times the size that its dual might have.
+cdef double MOST_STAKE = 10
+cdef double CANCELLING = 1e4  # how far a cone's terms may exceed its own size and still count
+cdef double LEGIBLE = 1e-5  # the rounding of all terms may be this share of the objective's own
 cdef int SAMPLE = 256  # entries that suffice for a typical size
 
 
@@ -86,7 +89,7 @@ cdef class ConeAssessment(Arena):
     cdef Py_ssize_t n, m, height
     cdef bint is_nearby
     cdef double tol, primal, dual, slackness
-    cdef double doubt, gap, stake, cone_stake, exposure, row_exposure, data, possible_data
+    cdef double doubt, gap, stake, slacks, costs, exposure, row_exposure, data, possible_data
     cdef const double* x
     cdef const double* duals
     # These run over the variables, and then the rows of A and G.
@@ -145,6 +148,7 @@ cdef class ConeAssessment(Arena):
         for i in range(n):
             row_product(&self.P, i, self.sizes, &unused, self.wide + i)
             self.wide[i] += fabs(q[i]) + UNDERFLOW
+            self.costs += fabs(q[i]) * self.sizes[i]
         for i in range(self.height):
             rows, row = (&self.A if i < m else &self.G), (i if i < m else i - m)
             row_product(rows, row, self.sizes, &unused, self.wide + n + i)
@@ -161,6 +165,10 @@ cdef class ConeAssessment(Arena):
         if miss > ROUNDING * wide:
             self.doubt += miss * weight
 
+    cdef inline void _add_slack(self, double slack, double dual) noexcept nogil:
+        if 0 < slack < INFINITY:
+            self.slacks += slack * dual
+
     cdef void _weigh_variables(
         self, const double* lower, const double* upper, double* duals
     ) noexcept nogil:
@@ -173,6 +181,7 @@ cdef class ConeAssessment(Arena):
             self.exposure += self.terms[j] * fabs(x)
             if lower[j] < x < upper[j]:
                 self.stake += fabs(self.gradient[j]) * min(fabs(x), upper[j] - lower[j])
+            self._add_slack(min(x - lower[j], upper[j] - x), fabs(self.gradient[j]))
             if room == 0:
                 duals[j] = reduced
                 if fabs(reduced) > NEAR_ROUNDING * self.wide[j]:
@@ -204,6 +213,7 @@ cdef class ConeAssessment(Arena):
             terms, wide = self.terms[k] + fabs(value), self.wide[k] + fabs(value)
             self.is_nearby &= self._is_small(violation, terms, wide)
             self.primal = max(self.primal, violation / wide)
+            self._add_slack(min(value - lower[i], upper[i] - value), self.sizes[k])
             self.slackness = max(self.slackness, fabs(value - target) / wide)
             self._add_doubt(fabs(value - target), wide, weight)
             self.row_exposure += weight * terms
@@ -229,8 +239,9 @@ cdef class ConeAssessment(Arena):
             own, own_wide = terms[0] + sqrt(own), wide[0] + sqrt(own_wide)
             violation = max(length - s[0], 0.0)
             # The cone's own size is the measure, since its terms grow with the origin.
-            self.is_nearby &= self._is_small(violation, min(own, MOST_STAKE * length), own_wide)
+            self.is_nearby &= self._is_small(violation, min(own, CANCELLING * length), own_wide)
             self.primal = max(self.primal, violation / own_wide)
+            self.slacks += fabs(s[0]) * self.sizes[s - self.sums]
             if not dual_length - z[0] <= ROUNDING * sqrt(<double> size) * dual_length:
                 self.is_nearby, self.dual = False, 1
             elif z[0] > 0:
@@ -239,8 +250,6 @@ cdef class ConeAssessment(Arena):
                 self.slackness = max(self.slackness, fabs(product) / (z[0] * own_wide))
                 self.row_exposure += z[0] * own
                 self.possible_data += z[0] * sqrt(constant)
-                if fabs(product) < ALIGNED * s[0] * z[0] and s[0] > self.tol * own:
-                    self.cone_stake += s[0] * z[0]
                 for i in range(size):
                     self.data += fabs(h[i] * z[i])
             s, z, terms, wide, h = s + size, z + size, terms + size, wide + size, h + size
@@ -249,12 +258,14 @@ cdef class ConeAssessment(Arena):
         cdef double possible = self.data + self.possible_data, stake = min(self.stake, possible)
         cdef double exposure = self.exposure + self.row_exposure
         cdef bint is_rounding = max(self.primal, self.dual, self.slackness) <= NEAR_ROUNDING
-        if self.cone_stake and not is_rounding:
-            stake = min(stake, MOST_STAKE * self.cone_stake)
+        if not is_rounding:
+            stake = min(stake, MOST_STAKE * self.slacks)
         cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + ROUNDING * exposure
         cdef bint is_far = possible > 0 and self.row_exposure > max(
-            MOST_EXPOSURE * self.data, ORDINARY_EXPOSURE * possible
+            HARMLESS_ROUNDING * self.tol / DBL_EPSILON * self.data, ORDINARY_EXPOSURE * possible
         )
+        # Far along a ray, the terms grow until any slope passes for their rounding.
+        is_far |= self.costs > 0 and ROUNDING * exposure > LEGIBLE * (self.costs + self.data)
         self.is_acceptable, self.is_remote = holds and not is_far, holds and is_far
         self.is_exact = self.is_acceptable and is_rounding
         cdef double gap = min(self.gap / (exposure + UNDERFLOW), 1.0)

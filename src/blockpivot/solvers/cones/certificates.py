@@ -51,7 +51,7 @@ def _solutions(problem: SOCP, budget: Budget) -> Iterator[Point]:
 
 
 def _least_violation(problem: SOCP, units: Vector) -> tuple[SOCP, np.ndarray]:
-    """Minimise the t >= 0 by which all rows and cones must give way. Also return each row's source."""
+    """Minimise the t >= 0 by which all rows and cones give way. Also return each row's source."""
     p, m = problem, len(problem.row_lb)
     low, high = np.flatnonzero(np.isfinite(p.row_lb)), np.flatnonzero(np.isfinite(p.row_ub))
     rows, signs = np.append(low, high), np.repeat([1.0, -1.0], [len(low), len(high)])

@@ -4,7 +4,7 @@
 #
 #     INACTIVE    z = 0
 #     APEX        s = 0
-#     BOUNDARY    minus of s = 0,   plus of z = 0,   tangent of s / plus of s = -tangent of z / minus of z
+#     BOUNDARY    s_minus = 0,   z_plus = 0,   s_tangent / s_plus + z_tangent / z_minus = 0
 #
 # After a step, the eigenvalues of s - z give each cone its next state and axis. This is Newton's
 # method on s = projection(s - z), which for limits alone is block principal pivoting. The
@@ -14,10 +14,12 @@ cdef enum:
     INACTIVE = 0
     BOUNDARY = 1
     APEX = 2
-    FINISH_CORRECTIONS = 4  # Krylov steps; the next Newton step mends what they leave
+    FINISH_CORRECTIONS = 3  # Krylov steps; the next Newton step mends what they leave
 
 cdef double SETTLED = 2e-16  # a violation below this share of the point's size causes no pivot
 cdef double FLATTEST = 1e14  # the largest ratio between a cone's slack and its dual, either way
+# A pivot weighs one of the two by at most this, lest its rounding outweigh the other.
+cdef double MOST_UNEVEN = 1e5
 
 
 @cython.final
@@ -27,13 +29,12 @@ cdef class ConeFinish(Arena):
     cdef readonly int changes
     cdef ConeForm form
     cdef ConeEquations equations
-    cdef double error
     cdef double* x
     cdef double* gradient
     cdef double* reduced
     cdef double* duals
     cdef double* values
-    cdef signed char* sides  # of the variables and then the rows: 1 at the lower limit, -1 the upper
+    cdef signed char* sides  # of variables and then rows: 1 at the lower limit, -1 at the upper
     cdef signed char* states
     cdef double* softness  # of each cone on its boundary: slack over dual
     cdef double* diagonal
@@ -74,7 +75,6 @@ cdef class ConeFinish(Arena):
             self.states[k] = path.looks_active(i + 1) * (1 + path.looks_active(i))
             _set_axis(cone, 1 / s[0], s, 1 / z[0], z)
             self.softness[k] = s[0] / z[0]
-        self.error = path.mu
 
     def start_at(self, x, y, z):
         """Start from a point in the user's terms, such as the solution for other data."""
@@ -95,20 +95,22 @@ cdef class ConeFinish(Arena):
                 else -(self.duals[i - n] < 0 and form.upper[i] < INFINITY)
             )
         form.evaluate(self.x, self.duals, self.values, self.gradient, self.reduced)
-        self._pivot_cones(0, 0)
-        self.error = 1
+        for i in range(form.count):
+            self.states[i], self.softness[i] = BOUNDARY, 1
+        self._pivot_cones(1, 1)
 
     def step(self):
         """Take a Newton step, pivot, and return the largest relative error in the conditions."""
+        cdef double error
         with nogil:
             self._impose_states()
             self._solve()
-            self.error = self._pivot()
-        return self.error
+            error = self._pivot()
+        return error
 
     def point(self, double noise):
         """Return x, y and z in the user's terms."""
-        return self.form.restore(self.x, self.duals, noise, False)
+        return self.form.restore(self.x, self.duals, noise)
 
     cdef void _impose_states(self) noexcept nogil:
         """Set what the states fix, and the free set, weights and right-hand side for the rest."""
@@ -191,7 +193,8 @@ cdef class ConeFinish(Arena):
         cdef double value, dual, low, high, error = 0
         cdef signed char side
         self.form.evaluate(self.x, self.duals, self.values, self.gradient, self.reduced)
-        if not dot(n, self.reduced, self.reduced) + dot(height, self.values, self.values) < INFINITY:
+        value = dot(n, self.reduced, self.reduced) + dot(height, self.values, self.values)
+        if not value < INFINITY:
             return INFINITY
         cdef double primal = 1 / max(_largest(n, self.x), _largest(height, self.values), 1.0)
         cdef double costs = 1 / max(_largest(n, self.gradient), _largest(height, self.duals), 1.0)
@@ -218,25 +221,30 @@ cdef class ConeFinish(Arena):
         cdef const double* s
         cdef const double* z
         cdef Py_ssize_t i, k
-        cdef double length, high, low, error = 0, ratio = costs / primal if primal else 1
+        cdef double length, high, low, ratio, error = 0, common = costs / primal
         cdef signed char state
         for k in range(self.form.count):
             cone = &self.equations.cones[k]
             s, z = self.values + cone.head, self.duals + cone.head
-            length = _set_axis(cone, 1, s, ratio, z)
-            high, low = s[0] - ratio * z[0] + length, s[0] - ratio * z[0] - length
-            state = (low < 0) + (high < 0)
-            if self.states[k] == INACTIVE and low * primal > -SETTLED and primal:
-                state = INACTIVE
-            elif self.states[k] == APEX and high * primal < SETTLED and primal:
-                state = APEX
-            self.changes += state != self.states[k]
-            self.states[k] = state
-            if state == BOUNDARY:
-                self.softness[k] = ratio * high / -low
-            # The distance of s from the projection of s - z.
+            # The error is the distance of s from the projection of s - z.
+            length = _set_axis(cone, 1, s, common, z)
+            high, low = s[0] - common * z[0] + length, s[0] - common * z[0] - length
+            if self.states[k] == INACTIVE and low * primal > -SETTLED:
+                continue
+            if self.states[k] == APEX and high * primal < SETTLED:
+                error = max(error, _largest(cone.size, s))
+                continue
             high, low = max(high, 0.0) / 2, max(low, 0.0) / 2
             error = max(error, fabs(s[0] - (high + low)))
             for i in range(1, cone.size):
                 error = max(error, fabs(s[i] - (high - low) * cone.axis[i - 1]))
+            # The pivot weighs s and z by their own sizes: near the apex, z would drown s.
+            ratio = clip(self.softness[k], common / MOST_UNEVEN, common * MOST_UNEVEN)
+            length = _set_axis(cone, 1, s, ratio, z)
+            high, low = s[0] - ratio * z[0] + length, s[0] - ratio * z[0] - length
+            state = (low < 0) + (high < 0)
+            self.changes += state != self.states[k]
+            self.states[k] = state
+            if state == BOUNDARY:
+                self.softness[k] = ratio * high / -low
         return error * primal

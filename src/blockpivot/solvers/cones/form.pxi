@@ -215,7 +215,7 @@ cdef class ConeForm(Arena):
             for p in range(self.P.starts[j], self.P.starts[j + 1]):
                 if self.P.columns[p] == j:
                     curvature[j] = values[p]
-        # Bounds are often far from the solution, so they count only where nothing else gives a size.
+        # Bounds are often far from the solution, so they count only if nothing else gives a size.
         for j in range(0 if census.total else n):
             _count(&census, min(fabs(self.lower[j]), fabs(self.upper[j])) / across[j])
             if curvature[j]:
@@ -259,11 +259,10 @@ cdef class ConeForm(Arena):
                 reduced[columns[p]] -= entries[p] * dual
             values[i] = total
 
-    cdef tuple restore(self, const double* point, const double* given, double noise, bint is_ray):
+    cdef tuple restore(self, const double* point, const double* given, double noise):
         """Return x, y and z in the user's terms, within their bounds, signs and cones.
 
-        What is below `noise` times the largest of its kind becomes zero. The duals of a ray have no
-        gradient to balance.
+        What is below `noise` times the largest of its kind becomes zero.
         """
         cdef int i, j, k, side, n = self.n, rows = self.A.count
         cdef double* x = self.doubles(3 * <size_t> n + 2 * <size_t> self.height)
@@ -293,8 +292,6 @@ cdef class ConeForm(Arena):
                 user_duals[self.source[i]] = duals[i] * self.row_scale[i] / self.cost_scale
         for j in range(n):
             user_x[j] = x[j] * self.column_scale[j]
-            if is_ray:
-                reduced[j] -= gradient[j]
             side = j if reduced[j] > 0 else n + j
             if self.owners[side] == NONE:
                 continue

@@ -2,7 +2,7 @@
 #
 # A unit vector w, the axis, gives a cone a frame: (t, u) has the coordinates
 #
-#     plus = (t + w'u) / sqrt 2,   minus = (t - w'u) / sqrt 2,   and the tangent part of u, across w.
+#     plus = (t + w'u) / sqrt 2,   minus = (t - w'u) / sqrt 2,   and u's tangent part, across w.
 #
 # Both the Nesterov-Todd scaling and the derivative of the projection on a cone are diagonal in such
 # a frame. So the rows of G are turned into it, and the equations are those of a QP. Their huge and
@@ -151,7 +151,8 @@ cdef class ConeEquations(PathEquations):
         cdef int i, k, p, m = self.form.m, end = M.starts[m]
         if entries > np.iinfo(np.int32).max:
             raise MemoryError(f"the Newton equations would have {entries} entries, above 2^31 - 1")
-        arrays = np.ones(entries), np.zeros(entries, np.int32), np.empty(m + self.slots + 1, np.int32)
+        height = m + self.slots
+        arrays = np.ones(entries), np.zeros(entries, np.int32), np.empty(height + 1, np.int32)
         cdef double* values = doubles_of(arrays[0])
         cdef int* columns = ints_of(arrays[1])
         cdef int* starts = ints_of(arrays[2])
@@ -171,7 +172,7 @@ cdef class ConeEquations(PathEquations):
                     columns[end] = cone.extra
                     end += 1
                 starts[m + cone.slot + i + 1] = end
-        return csr_of(arrays[0][:end], arrays[1][:end], arrays[2], (m + self.slots, self.first_row))
+        return csr_of(arrays[0][:end], arrays[1][:end], arrays[2], (height, self.first_row))
 
     cdef int _find_mirrors(self) except -1:
         cdef int* cursor = self.ints(self.form.n)
@@ -207,7 +208,7 @@ cdef class ConeEquations(PathEquations):
                 _to_frame(cone, cone.block + j * cone.size, turned)
                 for i in range(cone.size):
                     values[starts[i] + j] = turned[i]
-        self.block.forget()
+        self.diagonal[0][0] = NAN  # the factor is renewed only if the diagonal has changed
         return self.refactor(diagonal)
 
     cdef void _turn_sparse(self, const Cone* cone, double tangent_weight) noexcept nogil:
@@ -219,7 +220,7 @@ cdef class ConeEquations(PathEquations):
         self.free[cone.extra] = self.free[row + 2]
         for i in range(cone.size - 1):
             along = cone.axis[i]
-            self.diagonal[cone.extra][1 + i] = self.diagonal[row + 2 + i][-1] = scale * along
+            self.diagonal[cone.extra][1 + i] = (self.diagonal[row + 2 + i] - 1)[0] = scale * along
             for p in range(M.starts[cone.head + 1 + i], M.starts[cone.head + 2 + i]):
                 self.work[M.columns[p]] += along * M.values[p]
         for j in range(cone.width):

@@ -18,8 +18,10 @@ _MOST_STEPS = 200  # several times what hard problems take
 # A step makes progress if it lowers the error to this share. Rounding explains a stall below the
 # given error, so less patience is due there.
 _PROGRESS, _PATIENCE, _PATIENCE_IF_NEAR, _NEAR = 0.9, 25, 3, 1e-8
-# The finish is first tried at this error, and again whenever that has fallen by the gain.
-_FIRST_TRY, _GAIN = 1e-5, 100
+# The finish is first tried at this error, and again whenever that has fallen by the gain. It waits
+# until no more than this number and share of the limits and eigenvalues are in doubt.
+_FIRST_TRY, _GAIN = 1e-4, 30
+_FEW_DOUBTS, _DOUBTFUL_SHARE = 3, 0.002
 # From this error on, the finish gets all its steps, and the interior point is offered if it fails.
 _LAST_TRIES, _EXHAUSTED = 1e-10, 1e-15
 _NEWTON_STEPS, _WARM_STEPS = 12, 8
@@ -45,7 +47,7 @@ class ConeMethod:
         yield from self._newton(_WARM_STEPS, _SETBACKS + 1, "warm_start")
 
     def candidates(self) -> Iterator[ConeCandidate | None]:
-        """Offer what the finish finds, and the last iterates. None says that they diverge."""
+        """Offer what the finish finds, and the last iterates. None says that they go nowhere."""
         budget, path = self._budget, ConePath(self._equations)
         due, least, idle, suspected = _FIRST_TRY, inf, 0, False
         for _ in range(_MOST_STEPS):
@@ -54,11 +56,10 @@ class ConeMethod:
                 return
             if budget.verbose:
                 budget.log(f"{budget.iterations:6d}  interior     {error:8.1e} error")
-            if error <= due:
+            few = _FEW_DOUBTS + _DOUBTFUL_SHARE * path.pairs
+            if error <= due and (error <= _LAST_TRIES or path.doubts() <= few):
                 due = error / _GAIN
                 yield from self._finish_from(path, is_late=error <= _LAST_TRIES)
-            elif error <= _LAST_TRIES:
-                yield from self._interior_points(path)
             if path.divergence() > _SUSPECT and not suspected:
                 suspected = True
                 yield None
@@ -69,9 +70,11 @@ class ConeMethod:
                 break
             if budget.spend() or not path.step():
                 break
-        if budget.stopped or path.divergence() > _SUSPECT:
+        if budget.stopped or least > _FIRST_TRY or path.divergence() > _SUSPECT:
             yield ConeCandidate(Point(*path.point(0.0)))
-        else:
+        if least > _FIRST_TRY and not suspected:
+            yield None
+        if path.divergence() <= _SUSPECT:
             yield from self._finish_from(path, is_late=True)
 
     def _finish_from(self, path: ConePath, is_late: bool) -> Iterator[ConeCandidate]:

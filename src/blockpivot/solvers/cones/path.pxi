@@ -16,6 +16,7 @@ cdef double INEXACTNESS = 1e-3  # the error left in a Newton step, relative to t
 cdef double LEAST_RESIDUAL = 1e-14  # below this the residuals are round-off, and set no goal
 cdef double LEEWAY = 10  # an error of this many times the goal shows that solves need checking
 cdef double SHORT_STEP = 0.1
+cdef double SURE = 30  # a ratio of slack to dual this far from 1 tells which of them vanishes
 cdef double START_SHIFT = 1.5  # Mehrotra's start shifts by this many times the worst violation
 cdef double LEAST_START = 1e-2  # beside scaled data of size 1
 cdef double FAR_SLACK = 1e3  # a limit further than this from the origin has no say in the start
@@ -82,11 +83,11 @@ cdef inline double _pull(double product, double target) noexcept nogil:
 cdef class ConePath(Arena):
     """An iterate. Calls of `measure` and `step` alternate."""
 
-    cdef readonly double mu, step_length
+    cdef readonly Py_ssize_t pairs  # the limits, and two eigenvalues for each cone
     cdef ConeForm form
     cdef ConeEquations equations
     cdef Py_ssize_t limits, length
-    cdef double kappa, first_kappa, gap, residual_norm, goal, promised, tau_pivot
+    cdef double mu, kappa, first_kappa, gap, residual_norm, goal, promised, tau_pivot
     cdef bint is_wary  # whether solves are checked and corrected
     cdef bint is_steady
     cdef Direction move, trial, column
@@ -137,8 +138,8 @@ cdef class ConePath(Arena):
                 self._add_limit(place, -1, form.upper[i])
         self.length = self.limits + equations.slots
         self.s, self.z = self.doubles(self.limits), self.doubles(self.limits)
-        self.ratios = self.doubles(self.limits + 2 * form.count)
-        self.old_ratios = self.doubles(self.limits + 2 * form.count)
+        self.pairs = self.limits + 2 * form.count
+        self.ratios, self.old_ratios = self.doubles(self.pairs), self.doubles(self.pairs)
         self.weight, self.inverse = self.doubles(self.length), self.doubles(self.length)
         self.centre, self.miss = self.doubles(self.length), self.doubles(self.length)
         self.residual, self.diagonal = self.doubles(size), self.doubles(size)
@@ -173,6 +174,15 @@ cdef class ConePath(Arena):
         """Return kappa over its first value, which grows without limit if there is no solution."""
         return self.kappa / self.first_kappa
 
+    def doubts(self):
+        """Count the limits and eigenvalues of which it is still unclear whether they are active."""
+        cdef Py_ssize_t i, count = 0
+        for i in range(self.pairs):
+            count += 1 / SURE < self.ratios[i] < SURE or (
+                (self.ratios[i] < 1) != (self.ratios[i] < self.old_ratios[i])
+            )
+        return count
+
     def step(self):
         """Take one step from the point last measured, and tell whether that was possible."""
         cdef bint moved
@@ -180,9 +190,9 @@ cdef class ConePath(Arena):
             moved = self._scale() and self._step()
         return moved
 
-    def point(self, double noise, bint is_ray=False):
+    def point(self, double noise):
         """Return x, y and z in the user's terms."""
-        return self.form.restore(self.x, self.duals, noise, is_ray)
+        return self.form.restore(self.x, self.duals, noise)
 
     cdef int _start(self) except -1 nogil:
         """Take a least squares point, and move its slacks and duals well inside (Mehrotra)."""
@@ -438,7 +448,6 @@ cdef class ConePath(Arena):
         if not (length > 0 and fabs(move.tau) < INFINITY):
             return False
         self._advance(length)
-        self.step_length = length
         self.promised = (1 - length * (1 - centring)) * self.residual_norm + LEEWAY * self.goal
         self.promised /= 1 + length * move.tau
         self.is_wary |= length < SHORT_STEP
@@ -488,7 +497,8 @@ cdef class ConePath(Arena):
             radius = sqrt(along * along + _dot(cone.length - 2, aim + 2, aim + 2))
             high, low = _pull(head + radius, target), _pull(head - radius, target)
             head, radius = (high + low) / 2, (high - low) / (2 * radius) if radius > 0 else 0
-            aim[0], aim[1] = (head + radius * along) * M_SQRT1_2, (head - radius * along) * M_SQRT1_2
+            along *= radius
+            aim[0], aim[1] = (head + along) * M_SQRT1_2, (head - along) * M_SQRT1_2
             for i in range(2, cone.length):
                 aim[i] *= radius
             _jordan_divide(cone.length, self.centre + at, aim)

@@ -22,9 +22,14 @@ from blockpivot.solvers.core.results import new_result
 
 _NOT_EXACT = " They hold to the tolerance but not to rounding, so zeros may not be exact."
 _UNDECIDED = (
-    "No point passes the check, and no certificate rules one out; see the residuals. The best value "
-    "may be approached without being reached, or the constraints may only just meet or only just "
-    "conflict. Add bounds, loosen a cone a little, or rescale the data."
+    "No point passes the check, and no certificate rules one out; see the residuals. The best "
+    "value may be approached without being reached, or the constraints may only just meet or only "
+    "just conflict. Add bounds, loosen a cone a little, or rescale the data."
+)
+_REMOTE = (
+    "The conditions hold beside their own terms, but those dwarf the data, so the value is in "
+    "doubt. It may be approached without being reached. Otherwise rescale the data so that squares "
+    "are nearer to 1, bound a norm instead of its square, or raise tol."
 )
 _WORST_ERROR = 0.5  # beyond this, residuals say nothing, and the later point is the better one
 
@@ -58,6 +63,9 @@ class ConeVerifier:
             self._best, self._rank = (point, found), rank
         return self.last_resort() if found.is_exact or not candidate.can_improve else None
 
+    def best_point(self) -> Point | None:
+        return self._best[0] if self._best else None
+
     def last_resort(self) -> ConeResult | None:
         """Settle for the best point that meets the tolerance."""
         if not (self._best and self._best[1].is_acceptable):
@@ -70,7 +78,8 @@ class ConeVerifier:
         if not self._best:
             point = Point(np.clip(0.0, p.lb, p.ub), np.zeros_like(p.row_lb), np.zeros_like(p.h))
             self._best = point, ConeAssessment(p, *point, self._tol)
-        message = message_for(stopped) if stopped else _UNDECIDED
+        doubt = _REMOTE if self._best[1].is_remote else _UNDECIDED
+        message = message_for(stopped) if stopped else doubt
         return self._with_point(stopped or Status.INACCURATE, message, *self._best)
 
     def result(self, status: Status, message: str, **fields: Any) -> ConeResult:
