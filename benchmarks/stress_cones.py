@@ -7,25 +7,10 @@ import argparse
 import sys
 from collections import Counter
 
-from cone_problems import KINDS, Planted, planted
+import harness  # noqa: F401  (it puts tests/ on the path)
 
 import blockpivot as bp
-
-VALUE_TOLERANCE = 1e-8
-GRADES = ("right", "inexact", "undecided", "missed", "false")
-
-
-def grade(case: Planted, result: bp.Result) -> str:
-    """An honest lack of an answer is `undecided` where that is allowed, and otherwise `missed`."""
-    if result.status not in ("optimal", "infeasible", "unbounded"):
-        return "undecided" if case.may_be_undecided else "missed"
-    if result.status not in case.statuses or not result.verify():
-        return "false"
-    if result.status != "optimal":
-        return "right"
-    if not abs(result.objective - case.value) <= VALUE_TOLERANCE * case.size:
-        return "false"
-    return "right" if max(result.residuals.values()) <= 1e-13 else "inexact"
+from support.cones import GRADES, KINDS, grade, planted
 
 
 def main() -> None:

@@ -111,6 +111,9 @@ def every_call():
     calls |= {
         "solve_qp": partial(bp.solve_qp, membrane, -q, A=steps, row_lb=-0.1, row_ub=0.1),
         "solve_lp": partial(bp.solve_lp, q - 0.5, A=steps, row_ub=0.1, lb=0, ub=1),
+        "solve_socp": partial(
+            bp.solve_socp, q - 0.5, steps, np.tile([1, 0, 2], 33), [3] * 33, lb=0, ub=9
+        ),
         "least_squares": partial(bp.least_squares, wide, rng.random((30, 40)), lb=0),
         "Solver": lambda **limits: bp.Solver(LCP(membrane, q - 0.7), **limits).solve(),
         "nmf": partial(bp.nmf, wide, 5),

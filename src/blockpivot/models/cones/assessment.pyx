@@ -79,7 +79,7 @@ cdef void _widen(
 cdef class ConeAssessment(Arena):
     """A point `is_acceptable` as a solution, and `is_exact` if only rounding is left as well.
 
-    It `is_remote` if nothing but its distance from the data stands against it. `error` ranks points.
+    It `is_remote` if only its distance from the data stands against it. `error` ranks points.
     """
 
     cdef readonly bint is_acceptable, is_exact, is_remote

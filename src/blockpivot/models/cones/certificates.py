@@ -20,6 +20,8 @@ from blockpivot.models.verification.rows import product_with_terms, stays_negati
 
 # A flaw above rounding must be this many times less than the depth of the duals in their cones.
 _DEPTH_MARGIN = 1e3
+# Rounding across a boundary hides its square root along it. Nothing may rest on so small a share.
+_ALONG_BOUNDARY = 1e-6
 
 
 def heads_and_lengths(problem: SOCP, blocks: Vector) -> tuple[Vector, Vector]:
@@ -48,8 +50,22 @@ def proves_infeasible(problem: SOCP, certificate: Vector) -> bool:
         CURVATURE_TOLERANCE, depth / _DEPTH_MARGIN
     ):
         return False
+    if _leans_on_rounding(problem, z, heads, lengths):
+        return False
     constant, size = z @ problem.h - y @ limits, abs(z) @ abs(problem.h) + abs(y) @ abs(limits)
     return stays_negative(slope, terms, constant, size, problem.lb, problem.ub, CLEAR_MARGIN)
+
+
+def _leans_on_rounding(problem: SOCP, z: Vector, heads: Vector, lengths: Vector) -> bool:
+    """Tell whether a block is (1, -1, e) with so small an e that its square is lost."""
+    starts, sizes = problem.cones.cumsum() - problem.cones, abs(z)
+    sizes[starts] = 0
+    is_small = sizes < _ALONG_BOUNDARY * heads.repeat(problem.cones)
+    large, small = (
+        np.add.reduceat(each * (sizes > 0), starts) for each in (1 - is_small, 1 * is_small)
+    )
+    touches = heads - lengths < _ALONG_BOUNDARY**2 * heads
+    return bool((touches & (large == 1) & (small > 0)).any())
 
 
 def is_falling_ray(problem: SOCP, ray: Vector, origin: Vector | None = None) -> bool:
@@ -60,7 +76,14 @@ def is_falling_ray(problem: SOCP, ray: Vector, origin: Vector | None = None) -> 
     heads, lengths = heads_and_lengths(problem, drift)
     size = np.add(*heads_and_lengths(problem, terms))
     stays = abs(heads) + lengths <= CERTIFICATE_TOLERANCE * size
-    return bool((stays | (lengths - heads <= CURVATURE_TOLERANCE * size)).all())
+    if not (stays | (lengths - heads <= CURVATURE_TOLERANCE * size)).all():
+        return False
+    # The slope must also outweigh what a move along a boundary, too small to show, could gain.
+    touches = ~stays & (heads - lengths < _ALONG_BOUNDARY**2 * size)
+    per_size = np.divide(1, size, out=np.zeros_like(size), where=touches).repeat(problem.cones)
+    pull = per_size @ abs(problem.G)
+    hidden = _ALONG_BOUNDARY * (abs(problem.q[pull > 0]) / pull[pull > 0]).sum()
+    return bool(problem.q @ ray < -hidden)
 
 
 def proves_unbounded(problem: SOCP, ray: Vector, origin: Vector) -> bool:

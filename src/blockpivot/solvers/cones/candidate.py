@@ -23,4 +23,4 @@ class ConeCandidate:
     ray: Vector | None = None
     method: str = "interior_point"
     can_improve: bool = False
-    """Whether more steps may make the point exact, so that meeting `tol` is not yet enough."""
+    """Whether an exact version of the point may follow, so that meeting `tol` is not yet enough."""

@@ -28,7 +28,7 @@ _NEWTON_STEPS, _WARM_STEPS = 12, 8
 _SETBACKS, _SETBACKS_AT_LAST = 1, 4  # Newton steps in a row that may fail to halve the least error
 _EXACT, _NEARLY_EXACT = 1e-14, 1e-10
 # What is below these shares of the largest value or dual is tried as zero.
-_NOISES = (1e-14, 1e-11, 0.0)
+_NOISES = (1e-14, 1e-11, 1e-12, 0.0)
 _INTERIOR_NOISES = (0.0, 1e-12, 1e-9)
 # Kappa has to grow this much to suggest that there is no solution, and this much to end the path.
 _SUSPECT, _DIVERGED = 1e6, 1e24
@@ -104,6 +104,6 @@ class ConeMethod:
             if error <= _EXACT or (idle and error <= _NEARLY_EXACT):
                 for noise in _NOISES if idle else _NOISES[:1]:
                     point = Point(*finish.point(noise))
-                    yield ConeCandidate(point, method=name, can_improve=not idle)
+                    yield ConeCandidate(point, method=name, can_improve=noise != _NOISES[-1])
             if idle >= setbacks + (error <= _NEARLY_EXACT) or not isfinite(error):
                 return

@@ -99,7 +99,7 @@ def find_squares(problem: SOCP) -> Squares | None:
     p, G, n = problem, as_csr(problem.G), len(problem.q)
     heads = p.cones.cumsum() - p.cones
     first = G.indptr[heads]
-    if (G.indptr[heads + 1] - first != 1).any():
+    if (G.indptr[heads + 1] - first != 1).any() or not (G.data[first] > 0).all():
         return None
     t, a, P = G.indices[first], G.data[first], as_csr(p.P)
     costs, uses = p.q[t], np.bincount(G.indices, minlength=n)[t]
@@ -116,14 +116,14 @@ def find_squares(problem: SOCP) -> Squares | None:
     is_twin = (G.indptr[heads + 2] - G.indptr[heads + 1] == 1) & (G.indices[second] == t)
     turn = np.where(is_twin & (abs(G.data[second]) == abs(a)), np.sign(G.data[second] * a), 0)
     c, rotated = turn * p.h[heads + 1], turn != 0
-    weights = np.where(rotated, costs / (a * (b - c)), curvature / a**2)
+    weights = np.where(rotated, costs / np.where(b > c, a * (b - c), 1), curvature / a**2)
     least = np.where(rotated, -(b + c) / 2, -b) / a
     if is_whole:
         slope = costs + curvature * least
         fits, weights = (slope >= 0) & (slope + curvature > 0), np.ones(1)
     else:
         fits = np.where(rotated, (curvature == 0) & (b > c), (costs == 0) & (b == 0))
-    if not (fits & (a > 0) & (weights > 0) & (uses == 1 + rotated)).all():
+    if not (fits & (weights > 0) & (uses == 1 + rotated)).all():
         return None
     if not _only_cones_hold(p, t, least):
         return None

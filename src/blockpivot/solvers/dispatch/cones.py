@@ -42,7 +42,8 @@ def solve_cones(problem: SOCP, settings: Settings, budget: Budget | None = None)
     if not len(problem.cones):
         return _solve_without_cones(problem, settings, budget)
     rest = problem._without_cones()
-    verifier, convexity = ConeVerifier(problem, settings.tol, budget), Convexity(rest, is_linear(rest) or None)
+    verifier = ConeVerifier(problem, settings.tol, budget)
+    convexity = Convexity(rest, known=is_linear(rest) or None)
     if settings.log:
         settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
     if crossed := crossed_limits(rest):

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
+from blockpivot import Result
 from blockpivot.models import SOCP
 
+VALUE_TOLERANCE = 1e-8
+GRADES = ("right", "inexact", "undecided", "missed", "false")
 KINDS = (
     "plain",
     "degenerate",
@@ -32,6 +35,19 @@ class Planted:
     value: float = np.nan
     size: float = 1.0
     may_be_undecided: bool = False
+
+
+def grade(case: Planted, result: Result) -> str:
+    """An honest lack of an answer is `undecided` where that is allowed, and otherwise `missed`."""
+    if result.status not in ("optimal", "infeasible", "unbounded"):
+        return "undecided" if case.may_be_undecided else "missed"
+    if result.status not in case.statuses or not result.verify():
+        return "false"
+    if result.status != "optimal":
+        return "right"
+    if not abs(result.objective - case.value) <= VALUE_TOLERANCE * case.size:
+        return "false"
+    return "right" if max(result.residuals.values()) <= 1e-13 else "inexact"
 
 
 def planted(kind: str, seed: int, scale: int = 1) -> Planted:
