@@ -31,9 +31,49 @@ def test_unsupported_variable(refuses, x, attribute):
     refuses(cp.SolverError, "variable odd", cp.sum_squares(x) + cp.trace(odd))
 
 
-def test_cones(refuses, x):
-    refuses(cp.SolverError, "write sum_squares(r)", cp.norm(x - 1))
-    refuses(cp.SolverError, "constraints[1]", cp.sum(x), [x >= -1, cp.sum_squares(x) <= 1])
+def refusal(objective, *constraints, **options):
+    with pytest.raises(cp.SolverError) as caught:
+        cp.Problem(cp.Minimize(objective), list(constraints)).solve(solver="BLOCKPIVOT", **options)
+    return str(caught.value)
+
+
+def test_another_cone_is_named_with_its_atom(x):
+    X, y = cp.Variable((2, 2), name="X"), cp.Variable(pos=True, name="y")
+    said = refusal(cp.norm(x) + cp.logistic(x[0]))
+    assert "`logistic(x[0])` in the objective needs the exponential cone" in said
+    assert "nlp=True" in said and "sum_squares" not in said
+    said = refusal(cp.sum(x), x >= 0, cp.sigma_max(X) <= 1)
+    assert "in constraints[1] needs the semidefinite cone" in said and "nlp" not in said
+    said = refusal(cp.sum(cp.power(x, 1.5, approx=False)))
+    assert "needs the power cone" in said and "approx=False" in said
+    assert "nlp" not in refusal(x[0], cp.ExpCone(x[0], x[1], x[2]))
+    assert "nlp" not in refusal(cp.exp(x[0]), cp.SOC(x[0], x[1:]))
+    said = refusal(y + 1 / y, gp=True)
+    assert "exponential cone" in said and "nlp=True in place of gp=True" in said
+
+
+@pytest.mark.parametrize(
+    "atom",
+    [
+        *(cp.exp, cp.xexp, cp.logistic, cp.log_sum_exp),
+        *(lambda x, f=f: -f(x) for f in (cp.log, cp.log1p, cp.entr)),
+        *(lambda x, f=f: f(x, 2) for f in (cp.kl_div, cp.rel_entr)),
+        lambda x: cp.pnorm(x, 3, approx=False),
+        lambda x: -cp.geo_mean(x, approx=False),
+        lambda x: cp.exp(x) + cp.sum_largest(x, 2),
+        lambda x: cp.exp(x) + cp.dotsort(x, [1, 2]),
+    ],
+)
+def test_the_advice_to_use_nlp_is_given_only_where_it_works(atom):
+    x = cp.Variable(3, nonneg=True, bounds=[0.5, 3])
+    cost = cp.sum(atom(x))
+    if "nlp=True" in refusal(cost):
+        problem = cp.Problem(cp.Minimize(cost))
+        found = problem.solve(solver="BLOCKPIVOT", nlp=True)
+        assert found == pytest.approx(problem.solve(solver="CLARABEL", time_limit=10.0), abs=1e-5)
+    else:
+        with pytest.raises((cp.SolverError, cp.error.DNLPError, ValueError)):
+            cp.Problem(cp.Minimize(cost)).solve(solver="BLOCKPIVOT", nlp=True)
 
 
 def test_bad_numbers_in_constraints(refuses, x):
@@ -42,6 +82,8 @@ def test_bad_numbers_in_constraints(refuses, x):
     refuses(ValueError, "constraints[0]", loss, [cp.multiply(NAN, x) <= 1])
     refuses(ValueError, "constraints[0]", loss, [x >= np.inf])
     refuses(ValueError, "constraints[0]", loss, [x == -np.inf])
+    refuses(ValueError, "constraints[0]", loss, [cp.SOC(1, x + NAN)])
+    refuses(ValueError, "constraints[0]", loss, [cp.SOC(1, x + np.inf)])
 
 
 def test_bad_numbers_in_the_objective(refuses, x):
@@ -61,7 +103,7 @@ def test_bound_beyond_the_largest_supported(refuses, x):
 
 
 def test_solver_path_moves_on_from_a_refusal(x):
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.norm(x - 2) <= 3**0.5])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.exp(1 - x) <= 1])
     problem.solve(solver_path=["BLOCKPIVOT", ("CLARABEL", {"time_limit": 10.0})])
     assert problem.solver_stats.solver_name == "CLARABEL"
     assert x.value == pytest.approx(np.ones(3), abs=1e-4)

@@ -101,17 +101,24 @@ def test_each_form_of_linear_constraint(constraint, point, dual, nlp):
         ({"boolean": [(0,), (1,)]}, lambda X: X >= 0, "variable X"),
         ({"NSD": True}, lambda X: X <= 1, "variable X"),
         ({}, lambda X: cp.FiniteSet(X[0], [-10, 10]), "`FiniteSet"),
-        ({}, lambda X: cp.SOC(X[0, 0], X[1]), "`SOC"),
         ({}, lambda X: cp.ExpCone(X[0, 0], 1, X[1, 1]), "`ExpCone"),
         ({}, lambda X: X >> 0, ">> 0`"),
     ],
 )
-def test_integers_and_cones_are_refused(attributes, constraint, named, nlp):
+def test_integers_and_other_cones_are_refused(attributes, constraint, named, nlp):
     X = cp.Variable((2, 2), name="X", **attributes)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(X - TARGET)), [constraint(X)])
     with pytest.raises(cp.SolverError, match=re.escape(named)):
         problem.solve(solver="BLOCKPIVOT", nlp=nlp)
     assert X.value is None and problem.status is None
+
+
+def test_a_second_order_cone_is_refused_only_with_nlp():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[0]), [cp.SOC(1, x)])
+    with pytest.raises(cp.SolverError, match="`SOC"):
+        problem.solve(solver="BLOCKPIVOT", nlp=True)
+    assert problem.solve(solver="BLOCKPIVOT") == approx(-1)
 
 
 @pytest.mark.parametrize(
@@ -133,13 +140,11 @@ def test_bounds_that_only_the_nonlinear_route_takes(attributes, corner):
 
 
 @pytest.mark.filterwarnings("ignore:.*not DPP")
-@pytest.mark.parametrize(
-    "hidden", [lambda x: cp.SOC(x[0], x[1:]), lambda x: cp.FiniteSet(x, [0, 9])]
-)
+@pytest.mark.parametrize("hidden", [lambda x: cp.ExpCone(*x), lambda x: cp.FiniteSet(x, [0, 9])])
 def test_what_an_indicator_hides_is_refused(hidden):
     x = cp.Variable(3)
     cost = cp.sum_squares(x - 4) + cp.transforms.indicator([hidden(x)])
-    with pytest.raises(cp.SolverError, match=r"SOC|FiniteSet"):
+    with pytest.raises(cp.SolverError, match=r"ExpCone|FiniteSet"):
         cp.Problem(cp.Minimize(cost)).solve(solver="BLOCKPIVOT")
 
 

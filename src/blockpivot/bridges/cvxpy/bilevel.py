@@ -11,7 +11,11 @@ import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution, failure_solution
 
 from blockpivot.bridges.cvxpy.checking.checks import check_point
-from blockpivot.bridges.cvxpy.checking.refusals import require_no_callbacks, require_real
+from blockpivot.bridges.cvxpy.checking.refusals import (
+    require_no_callbacks,
+    require_no_cones,
+    require_real,
+)
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
 from blockpivot.bridges.cvxpy.compiled.program import value_at, with_parts
 from blockpivot.bridges.cvxpy.compiled.reading import require_numbers
@@ -169,6 +173,7 @@ class _Compiled:
         data, self._chain, self._inverse = problem.get_problem_data(NAME)
         self.model = UserModel.of(problem, self._chain)
         self._problem, self.compiled = problem, data[cp.settings.PARAM_PROB]
+        require_no_cones(problem, self.compiled, "Both levels")
         self.program: QP = data["program"]
         self.offset: float = data[cp.settings.OFFSET]
         require_numbers(self.program, self.offset, Layout(self.compiled, self.model))

@@ -11,6 +11,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.imag import imag
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
@@ -112,4 +113,6 @@ class Evaluation:
                 value = np.where(np.isfinite(value), value, moved)
                 largest = np.fmax(largest, np.where(np.isfinite(moved), abs(moved - value), 0.0))
             total = total + largest
+        if isinstance(node, Power) and node.p_used is not None:  # the fraction that is compiled
+            total = total + np.nan_to_num(abs(abs(values[0]) ** float(node.p_used) - abs(value)))
         return value, total + self._relative * abs(value)

@@ -13,7 +13,7 @@ from cvxpy.reductions.cvx_attr2constr import lower_value, recover_value_for_leaf
 
 from blockpivot import _paths
 from blockpivot.bridges.cvxpy.checking.checks import check_point
-from blockpivot.bridges.cvxpy.checking.refusals import require_no_callbacks
+from blockpivot.bridges.cvxpy.checking.refusals import require_no_callbacks, require_no_cones
 from blockpivot.bridges.cvxpy.checking.rewriting import linear_in_parameters
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_columns, name_rows
@@ -51,6 +51,7 @@ class _Compiled:
         self.solved = linear_in_parameters(problem)
         data, solving_chain, _ = self.solved.get_problem_data(NAME, enforce_dpp=True)
         self._compiled = data[keys.PARAM_PROB]
+        require_no_cones(problem, self._compiled, "Paths and derivatives")
         # The bounds that data["program"] has put back are rows here.
         self.program, _ = read_program(self._compiled)
         self._model = model = UserModel.of(problem, solving_chain)

@@ -10,6 +10,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 
 from blockpivot.bridges.cvxpy.evaluation import dense
 from blockpivot.models.inputs import Vector
@@ -33,6 +34,11 @@ class UserModel:
         leaves = problem.variables(), problem.parameters()
         return UserModel(problem.objective, problem.constraints, *leaves, chain)
 
+    @property
+    def is_geometric(self) -> bool:
+        """Whether the compiled problem is in the logarithms of the variables."""
+        return any(type(reduction) is Dgp2Dcp for reduction in self.chain.reductions)
+
     def values(self, compiled: Any, x: Vector) -> dict[int, np.ndarray]:
         """Return the values of the variables by id, at a point of the compiled problem."""
         found = {}
@@ -40,7 +46,11 @@ class UserModel:
             first = compiled.var_id_to_col[variable.id]
             found[variable.id] = x[first : first + variable.size].reshape(variable.shape, order="F")
         for reduction in reversed(self.chain.reductions):
-            found = reduction.var_forward(found)
+            if type(reduction) is Dgp2Dcp:
+                logs = reduction.var_id_map.items()
+                found = {own: np.exp(dense(found[new])) for own, (new,) in logs if new in found}
+            else:
+                found = reduction.var_forward(found)
         return {
             each.id: dense(found[each.id]) if each.id in found else np.zeros(each.shape)
             for each in self.variables

@@ -5,17 +5,19 @@ same model, and the allowances are wide enough for whatever the solvers accept.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from cvxpy import Maximize
-from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
+from cvxpy.constraints import SOC, Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.checking.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checking.rewriting import frozen_squares
+from blockpivot.bridges.cvxpy.compiled.cones import ConeRows, has_cones
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, quote
 from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, kinds_of, value_of
 from blockpivot.bridges.cvxpy.user_model import UserModel
@@ -23,6 +25,7 @@ from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
 
 COMPARISONS = (Inequality, Equality, NonNeg, NonPos, Zero)
+_CHECKED = (*COMPARISONS, SOC)
 # One constraint may stand for several compiled rows, each of which holds only to `tol`.
 _MARGIN = 10
 # A tighter `tol` would make the check depend on the order in which CVXPY sums.
@@ -31,8 +34,22 @@ _TIGHTEST = 1e-9
 _NEGLIGIBLE = 1e-12
 # This far along a ray, a dropped limit is broken, but one of 1e20, which means none, is not.
 _FAR = 1e12
+# With the margin, this is the 1e-3 up to which an answer is `optimal_inaccurate`.
+NEAR = 1e-4
 
 _unchanged: WeakKeyDictionary[Any, list[tuple[Any, np.ndarray]]] = WeakKeyDictionary()
+
+
+class _MismatchError(SolverError):
+    @property
+    def faults(self) -> str:
+        return str(self.args[0])
+
+    def __str__(self) -> str:
+        return (
+            f"BLOCKPIVOT solved what CVXPY compiled, but that is not your model: {self.faults}. "
+            "Write these parts in another way, or without Parameters."
+        )
 
 
 def check_is_due(compiled: Any) -> bool:
@@ -66,21 +83,46 @@ def check_point(
     """Check a point of the compiled program, at which its objective is `minimum`."""
     if minimum is not None and isinstance(model.objective, Maximize):
         minimum = -minimum
+    if minimum is not None and model.is_geometric:
+        minimum = np.exp(minimum)
     given = {**model.values(compiled, x), **(parameters or {})}
     absolute = _NEGLIGIBLE * abs(x).max(initial=1.0)
     try:
         check_values(model, given, minimum, tol, absolute)
     except SolverError:
         # The model may also miss by what the compiled program does, which seldom adds anything.
-        p, activity = program, program.A @ x
-        misses = np.concatenate([p.row_lb - activity, activity - p.row_ub, p.lb - x, x - p.ub])
+        miss = ConeRows.of(compiled).largest_miss(program, x)
     else:
         return
-    check_values(model, given, minimum, tol, absolute + 2 * misses.max(initial=0.0))
+    check_values(model, given, minimum, tol, absolute + 2 * miss)
+
+
+def doubt_about_cones(
+    model: UserModel, compiled: Any, program: QP, x: Vector, minimum: float, tol: float
+) -> str | None:
+    """Check a solution with cones, and say why if it is only near one of the model.
+
+    CVXPY writes x**2 <= t as |(1 - t, 2x)| <= 1 + t, which loses digits unless t is near 1. How
+    many depends on the data, so every solve is checked.
+    """
+    try:
+        check_point(model, compiled, program, x, minimum, tol)
+    except _MismatchError as mismatch:
+        check_point(model, compiled, program, x, minimum, max(tol, NEAR))
+        return (
+            f"The cones that CVXPY compiled hold, but they lose digits: {mismatch.faults}. Choose "
+            "units in which squares and powers are near 1, or write a square as a norm."
+        )
+    return None
 
 
 def check_ray(model: UserModel, compiled: Any, program: QP, ray: Vector, tol: float) -> None:
     """Check that no constraint or bound stands in the way of a ray."""
+    if model.is_geometric:  # a ray in logarithms leaves the range of floating point
+        return
+    if has_cones(compiled):  # a ray from the origin may be outside the domain of a curved atom
+        linear = [c if all(a.is_affine() for a in c.args) else None for c in model.constraints]
+        model = replace(model, constraints=linear)
     check_point(model, compiled, program, ray * (_FAR / abs(ray).max()), None, tol)
 
 
@@ -98,10 +140,7 @@ def check_values(
             chain(check.bounds(model), check.objective(model, value), check.constraints(model))
         )
     if faults:
-        raise SolverError(
-            f"BLOCKPIVOT solved what CVXPY compiled, but that is not your model: {faults}. "
-            "Write these parts in another way, or without Parameters."
-        )
+        raise _MismatchError(faults)
 
 
 class _Check:
@@ -135,11 +174,11 @@ class _Check:
 
     def constraints(self, model: UserModel) -> Iterator[str]:
         for position, constraint in enumerate(model.constraints):
-            is_comparison = not kinds_of(constraint.__class__).isdisjoint(COMPARISONS)
-            if is_comparison and not self._holds(constraint):
+            is_checked = not kinds_of(constraint.__class__).isdisjoint(_CHECKED)
+            if is_checked and not self._holds(constraint):
                 yield f"the answer breaks {name_constraint(constraint, position)}"
         for constraint in self._at.indicated:
-            if not (isinstance(constraint, COMPARISONS) and self._holds(constraint)):
+            if not (isinstance(constraint, _CHECKED) and self._holds(constraint)):
                 yield f"{quote(constraint)} in an indicator was left out"
 
     def _holds(self, constraint: Any) -> bool:
@@ -151,6 +190,8 @@ class _Check:
             return -dense(value) if NonNeg in kinds else dense(value)
 
         try:
+            if SOC in kinds:
+                return self._is_in_cones(constraint)
             if self._within(excess(self._at.value(constraint.expr)), 0.0):
                 return True
             value, error = self._at.estimate(constraint.expr)
@@ -158,6 +199,17 @@ class _Check:
             return True
         # An infinite limit has no finite error, and needs none.
         return self._within(excess(value), np.nan_to_num(dense(error), posinf=0.0))
+
+    def _is_in_cones(self, constraint: Any) -> bool:
+        def lengths(vectors: Any) -> Any:
+            vectors = dense(vectors)
+            return np.linalg.norm(vectors, axis=constraint.axis if vectors.ndim == 2 else None)
+
+        t, u = constraint.args
+        excess = lengths(self._at.value(u)) - dense(self._at.value(t))
+        return self._within(excess, 0.0) or self._within(
+            excess, lengths(self._at.estimate(u)[1]) + dense(self._at.estimate(t)[1])
+        )
 
     def _within(self, excess: Any, room: Any) -> bool:
         return bool((excess <= room + self._absolute).all())

@@ -1,15 +1,27 @@
 """Say which part of a model is beyond this solver. SolverError lets `solver_path` move on."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NoReturn
 
-from cvxpy import CallbackParam, Expression, Minimize, Problem
+import numpy as np
+from cvxpy import CallbackParam, Expression, atoms, constraints
 from cvxpy.constraints import FiniteSet
 from cvxpy.error import SolverError
 from cvxpy.expressions.constants.parameter import is_param_affine
-from cvxpy.problems.problem_form import ProblemForm
 
-from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, quote
+from blockpivot.bridges.cvxpy.compiled.cones import ConeRows, has_cones
+from blockpivot.bridges.cvxpy.compiled.layout import Layout
+from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, name_rows, quote
+from blockpivot.bridges.cvxpy.user_model import UserModel
+
+_POWER = *atoms.POWCONE_ATOMS, *atoms.POWCONE_ND_ATOMS, constraints.PowCone3D, constraints.PowConeND
+_SEMIDEFINITE = *atoms.PSD_ATOMS, constraints.PSD, constraints.OpRelEntrConeQuad
+_OTHER_CONES = {
+    **dict.fromkeys(_POWER, "power"),
+    **dict.fromkeys((*atoms.EXP_ATOMS, constraints.ExpCone), "exponential"),
+    **dict.fromkeys(_SEMIDEFINITE, "semidefinite"),
+}
+_GEOMETRIC_CONES = dict.fromkeys(atoms.GP_EXP_ATOMS, "exponential")
 
 
 def require_continuous(problem: Any) -> None:
@@ -73,16 +85,46 @@ def _is_affine(bound: Any) -> bool:
     return not isinstance(bound, Expression) or not bound.parameters() or is_param_affine(bound)
 
 
-def unsupported_class(problem: Any, accepts: Callable[[Any], bool]) -> SolverError:
-    """Return the error for a continuous problem that is not a QP, found by trying its parts."""
-    if not accepts(ProblemForm(Problem(problem.objective))):
-        return SolverError(
-            f"BLOCKPIVOT needs a linear or quadratic objective, not {quote(problem.objective)}. "
-            "For least squares, write sum_squares(r) in place of norm(r) or norm(r)**2."
+def require_second_order(
+    problem: Any, is_geometric: bool, is_smooth: Callable[[Any], bool]
+) -> None:
+    """Refuse the atoms and constraints that need another cone, and name any way out."""
+    kinds = _GEOMETRIC_CONES if is_geometric else _OTHER_CONES
+    places = [("the objective", problem.objective)]
+    places += [(f"constraints[{k}]", each) for k, each in enumerate(problem.constraints)]
+    found = [
+        (kinds[type(node)], f"{quote(node)} in {place}")
+        for place, root in places
+        for node in _nodes(root)
+        if type(node) in kinds
+    ]
+    if not found:
+        return
+    cones = {cone for cone, _ in found}
+    needs = listing(f"{name} needs the {cone} cone" for cone, name in found)
+    if is_geometric:
+        advice = " With gp=True, only monomials and their maxima and minima are linear in logs."
+    else:
+        advice = " Without approx=False, an atom needs no power cone." * (cones == {"power"})
+    if "semidefinite" not in cones and is_smooth(problem):
+        advice += f" Solve it with nlp=True{' in place of gp=True' * is_geometric}."
+    raise SolverError(f"BLOCKPIVOT has only second-order cones, but {needs}.{advice}")
+
+
+def require_no_cones(problem: Any, compiled: Any, what: str) -> None:
+    """Refuse second-order cones in the parts of blockpivot that follow a QP's active set."""
+    if has_cones(compiled):
+        layout = Layout(compiled, UserModel.of(problem, None))
+        names = listing(name_rows(layout, np.sort(ConeRows.of(compiled).order)))
+        raise SolverError(
+            f"{what} need a QP or an LP, but a second-order cone comes from {names}. "
+            "For least squares, write sum_squares(r) in place of norm(r)."
         )
-    nonlinear = (
-        name_constraint(constraint, position)
-        for position, constraint in enumerate(problem.constraints)
-        if not accepts(ProblemForm(Problem(Minimize(0), [constraint])))
-    )
-    return SolverError(f"BLOCKPIVOT needs linear constraints, unlike {listing(nonlinear)}.")
+
+
+def _nodes(node: Any) -> Iterator[Any]:
+    """Yield a node and all below it, except those that are plain numbers."""
+    if not (isinstance(node, Expression) and node.is_constant() and not node.parameters()):
+        yield node
+        for argument in node.args:
+            yield from _nodes(argument)

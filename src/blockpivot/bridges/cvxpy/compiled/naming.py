@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from cvxpy.atoms.atom import Atom
-from cvxpy.constraints import Zero
+from cvxpy.constraints import SOC, Zero
 
+from blockpivot.bridges.cvxpy.compiled.cones import rows_by_cone
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
 from blockpivot.models.inputs import Indices
 
@@ -26,6 +27,8 @@ def name_rows(layout: Layout, rows: Indices) -> Iterator[str]:
     for compiled, entries in found:
         if compiled.id in positions:
             position = positions[compiled.id]
+            if isinstance(compiled, SOC):
+                entries = np.flatnonzero(np.isin(rows_by_cone(compiled), entries).any(axis=1))
             yield _with_entries(name_constraint(own[position], position), compiled.shape, entries)
     added = (compiled for compiled, _ in found if compiled.id not in positions)
     for compiled in islice(added, _MOST_SEARCHES):
@@ -91,8 +94,8 @@ def _source_atom(layout: Layout, compiled: Any) -> str | None:
         (atom, place, _leaf_ids(atom))
         for place, root in places
         for atom in _nonlinear_atoms(root)
-        # A square adds an equality and nothing else.
-        if isinstance(compiled, Zero) or _is_huber(atom) or not atom.is_quadratic()
+        # A square adds an equality or a cone, and nothing else.
+        if isinstance(compiled, Zero | SOC) or _is_huber(atom) or not atom.is_quadratic()
     ]
     leaves = _leaf_ids(compiled)
     if not any(own & leaves for _, _, own in atoms):

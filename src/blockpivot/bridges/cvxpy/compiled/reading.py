@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints import NonNeg, Zero
+from cvxpy.constraints import SOC, NonNeg, Zero
 from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
@@ -35,8 +35,8 @@ def read_program(compiled: Any) -> tuple[QP, float]:
     """Return the program at the Parameters' present values, and the objective's constant.
 
     The program shares no array with CVXPY's cache. Its rows are those of the compiled
-    constraints, equalities first. If no Parameter in a matrix has changed, it has the very
-    matrices of the last one.
+    constraints, equalities first and cones last. If no Parameter in a matrix has changed, it has
+    the very matrices of the last one.
     """
     entries, last = parameter_vector(compiled), _last_reads.get(compiled)
     if last:
@@ -53,9 +53,10 @@ def _read_whole(compiled: Any) -> tuple[QP, float]:
     if compiled.P is None:
         raise SolverError("BLOCKPIVOT needs the quadratic objective; leave out use_quad_obj=False.")
     # Inside an atom such as `indicator`, these get past CVXPY's own test of the problem's class.
-    cones = [quote(each) for each in compiled.constraints if not isinstance(each, Zero | NonNeg)]
-    if cones:
-        raise SolverError(f"BLOCKPIVOT needs linear constraints, unlike {listing(cones)}.")
+    others = [each for each in compiled.constraints if not isinstance(each, Zero | NonNeg | SOC)]
+    if others:
+        cones = listing(map(quote, others))
+        raise SolverError(f"BLOCKPIVOT has only second-order cones, but CVXPY made {cones}.")
     if compiled.is_mixed_integer():
         raise SolverError(
             "BLOCKPIVOT does not support the integers that CVXPY added to this model."
@@ -77,10 +78,13 @@ def _read_whole(compiled: Any) -> tuple[QP, float]:
 
 def require_numbers(program: QP, offset: float, layout: Layout) -> None:
     """Raise ValueError at a NaN, or at an infinity that does not mean "no limit"."""
-    if isfinite(offset) and _is_plain(program):
+    dims = layout.compiled.cone_dims
+    in_cones = program.row_lb[dims.zero + dims.nonneg :]  # an infinity here is no absent limit
+    if isfinite(offset) and _is_plain(program) and not (dims.soc and np.isinf(in_cones).any()):
         return
     advice = "Check its constants and Parameters; a limit of 1e20 or more counts as infinite."
     bad_rows = ~((program.row_lb < INFINITE_BOUND) & (program.row_ub > -INFINITE_BOUND))
+    bad_rows[dims.zero + dims.nonneg :] |= np.isinf(in_cones)
     finite = np.isfinite(program.A.data)
     if not finite.all():
         bad_rows[row_of_each_entry(program.A)[~finite]] = True

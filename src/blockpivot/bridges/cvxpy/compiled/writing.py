@@ -7,10 +7,12 @@ from typing import Any
 
 import cvxpy.settings as keys
 import numpy as np
+from cvxpy.constraints import SOC
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 
 from blockpivot.bridges.cvxpy.compiled.answer import CompiledAnswer
+from blockpivot.bridges.cvxpy.compiled.cones import rows_by_cone
 from blockpivot.bridges.cvxpy.compiled.layout import Layout
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_columns, name_rows
 from blockpivot.bridges.cvxpy.compiled.program import value_at
@@ -103,7 +105,10 @@ def constraint_duals(duals: Vector, compiled: Any) -> dict[int, Any]:
     signed[:equalities] = 0.0 - duals[:equalities]
     by_constraint, start = {}, 0
     for constraint in compiled.constraints:
-        part = signed[start : start + prod(constraint.shape)]
+        if type(constraint) is SOC:
+            part = signed[start + rows_by_cone(constraint).ravel()]
+        else:
+            part = signed[start : start + prod(constraint.shape)]
         by_constraint[constraint.id] = part.item() if len(part) == 1 else part
         start += len(part)
     return by_constraint

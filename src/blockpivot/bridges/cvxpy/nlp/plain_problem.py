@@ -5,6 +5,7 @@ cannot start a symmetric variable, and takes every denominator for nonnegative, 
 also writes its starts into the variables, so the copy has its own.
 """
 
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -16,12 +17,14 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality, Inequality, NonNeg, Zero
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.reductions.solvers import nlp_solving_chain
 
 from blockpivot.bridges.cvxpy.checking.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checking.checks import COMPARISONS
 from blockpivot.bridges.cvxpy.checking.refusals import refuse_with_nlp
 from blockpivot.bridges.cvxpy.compiled.naming import name_constraint, quote
 from blockpivot.bridges.cvxpy.evaluation import Evaluation, dense, value_of
+from blockpivot.bridges.cvxpy.identity import NAME
 from blockpivot.models.inputs import INFINITE_BOUND
 
 
@@ -172,6 +175,27 @@ class PlainProblem:
             return -above / -below
         self.assumes_signs |= not below.is_nonneg()
         return above / below
+
+
+def is_smooth(problem: Any) -> bool:
+    """Tell whether `nlp=True` takes this problem, by starting it on a copy.
+
+    CVXPY's own test passes some atoms that it then cannot differentiate.
+    """
+    leaves = *problem.variables(), *problem.parameters(), *problem.constants()
+    if any(leaf.is_complex() for leaf in leaves):
+        return False
+    if any(value_of(parameter) is None for parameter in problem.parameters()):
+        return False
+    try:
+        plain = PlainProblem(problem).problem
+        if not plain.is_dnlp():
+            return False
+        with warnings.catch_warnings(action="ignore"):
+            nlp_solving_chain.solve_nlp(plain, NAME, False, False, max_iter=0)
+    except (cp.SolverError, ValueError):
+        return False
+    return True
 
 
 def _require_differentiable(node: Any) -> None:
