@@ -155,7 +155,7 @@ def test_a_model_that_becomes_linear_is_solved_globally(model):
     x, y, model.p = model.x, model.y, pyo.Param(initialize=1.0, mutable=True)
     model.row = pyo.Constraint(expr=y >= model.p * x**2 + x - 2 * x**2 + 3 * x * x)
     model.cost, solver = pyo.Objective(expr=y + x**2), new_solver()
-    for p, ending in [(1, "locallyOptimal"), (-1, "optimal"), (2, "locallyOptimal")]:
+    for p, ending in [(-1.5, "locallyOptimal"), (-1, "optimal"), (-1.2, "locallyOptimal")]:
         model.p = p
         assert solver.solve(model).solver.termination_condition == ending
         assert x.value == approx(-0.5 / (2 + p))

@@ -90,13 +90,13 @@ def test_signs_from_the_bounds(row, bounds, point):
 
 
 @pytest.mark.parametrize(
-    ("row", "point"),
-    [(lambda x, y: x * y >= 0, (1, 2)), (lambda x, y: x * y <= 3, (1, 2))],
+    ("row", "ending"),
+    [(lambda x, y: x * y >= 0, "optimal"), (lambda x, y: x * y <= 3, "locallyOptimal")],
 )
-def test_other_products_stay_nonlinear(row, point):
+def test_other_products_are_no_pairs(row, ending):
     m = corner(row)
-    assert solved(m).termination_condition == "locallyOptimal"
-    assert (m.x.value, m.y.value) == approx(point)
+    assert solved(m).termination_condition == ending  # the first is a rotated cone
+    assert (m.x.value, m.y.value) == approx((1, 2))
 
 
 def test_products_that_can_cancel_are_no_pairs():

@@ -51,20 +51,20 @@ class Factors:
         assert model.nonlinear_terms is not None
         terms, self._rows, self._box = model.nonlinear_terms, model.constraints, box
         self._nodes, self._n = terms.nodes, terms.n
-        self._graph = terms.graph.table(terms.variable_columns)
+        self.graph = terms.graph.table(terms.variable_columns)
         columns = terms.variable_columns.tolist()
         self._columns = dict(zip(terms.graph.variable_nodes, columns, strict=True))
         self.added: list[Sum] = []
 
     def products(self, row: int) -> tuple[list[tuple[float, Sum, Sum]], float] | None:
         """Return a row as weighted products and a constant, if it has nothing else."""
-        body, graph, n = self._body(row), self._graph, self._n
+        body, graph, n = self.body(row), self.graph, self._n
         if any(atom < n or graph.operations[atom - n] != _PRODUCT for atom in body.weights):
             return None
         products = []
         for atom, weight in body.weights.items():
             first = graph.starts[atom - n]
-            left, right = (self._expanded({v: 1.0}) for v in graph.arguments[first : first + 2])
+            left, right = (self.expanded({v: 1.0}) for v in graph.arguments[first : first + 2])
             if not (left.weights and right.weights):
                 return None
             products.append((weight, left, right))
@@ -91,6 +91,11 @@ class Factors:
             best.place, best.scale, best.limit, max(best.least, least), min(best.most, most)
         )
 
+    def sign(self, factor: Sum) -> int:
+        """Return 1 or -1 if a sum never has the other sign, and else 0."""
+        least, most = self._within_box(factor)
+        return 1 if least >= 0 else -1 if most <= 0 else self.factor(factor).sign
+
     def _within_box(self, factor: Sum) -> tuple[float, float]:
         least = most = factor.constant
         for atom, weight in factor.weights.items():
@@ -105,7 +110,7 @@ class Factors:
         """The place, leading weight, constant and limits of each row with several columns."""
         rows, found = self._rows, defaultdict(list)
         for row in (rows.body.lengths > 1).nonzero()[0].tolist():
-            if (body := self._body(row)).weights:
+            if (body := self.body(row)).weights:
                 key, weight = self._key(body)
                 ends = float(rows.lower[row]), float(rows.upper[row])
                 found[key].append((self._n + row, weight, body.constant, ends))
@@ -123,7 +128,7 @@ class Factors:
     @cached_property
     def _originals(self) -> list[int]:
         """For each node, the first that is the same expression, since users type one twice."""
-        graph, originals = self._graph, list[int]()
+        graph, originals = self.graph, list[int]()
         first: dict[object, int] = {}
         for v, operation in enumerate(graph.operations):
             own = slice(graph.starts[v], graph.starts[v + 1])
@@ -137,19 +142,24 @@ class Factors:
             originals.append(first.setdefault(key, v))
         return originals
 
-    def _body(self, row: int) -> Sum:
-        matrix, n = self._rows.body.matrix, self._n
+    def body(self, row: int) -> Sum:
+        matrix = self._rows.body.matrix
         own = slice(matrix.indptr[row], matrix.indptr[row + 1])
         entries = dict(zip(matrix.indices[own].tolist(), matrix.data[own].tolist(), strict=True))
+        return self.of_columns(entries, float(self._rows.body.constant[row]))
+
+    def of_columns(self, entries: dict[int, float], constant: float) -> Sum:
+        """Return a weighted sum of the model's columns in atoms."""
+        n = self._n
         nodes = {self._nodes[j - n]: weight for j, weight in entries.items() if j >= n}
         known = {j: weight for j, weight in entries.items() if j < n}
-        return self._expanded(nodes, known, float(self._rows.body.constant[row]))
+        return self.expanded(nodes, known, constant)
 
-    def _expanded(
+    def expanded(
         self, nodes: dict[int, float], known: dict[int, float] | None = None, constant: float = 0.0
     ) -> Sum:
         """Add weighted nodes to a sum. Taking the last first, each shared node is opened once."""
-        graph, weights, waiting = self._graph, known or {}, sorted(-v for v in nodes)
+        graph, weights, waiting = self.graph, known or {}, sorted(-v for v in nodes)
         # Bounded: a node's arguments come before it.
         while waiting:
             weight = nodes.pop(v := -heapq.heappop(waiting))

@@ -12,6 +12,7 @@ from blockpivot.bridges.pyomo.read.conditions import square_conditions, with_equ
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.read.products import typed_pairs
 from blockpivot.bridges.pyomo.routes.bilevel import solve_as_bilevel
+from blockpivot.bridges.pyomo.routes.cones import SETTLED, solve_as_cones
 from blockpivot.bridges.pyomo.routes.lcp import solve_as_lcp
 from blockpivot.bridges.pyomo.routes.load_factor import solve_as_load_factor
 from blockpivot.bridges.pyomo.routes.mcp import solve_as_mcp
@@ -40,7 +41,7 @@ def solve_by_class(
     SubModels                   bilevel
     pairs typed as products     products, unless they are part of a square system with pairs
     an objective and pairs      load_factor if it applies, else mpcc
-    nonlinear terms             mcp with pairs, nlp without
+    nonlinear terms             mcp with pairs; without, cones if it applies, else nlp
     an objective, or no pairs   qp
     linear pairs                lcp
     """
@@ -62,7 +63,7 @@ def solve_by_class(
     if model.nonlinear_terms and model.pair_components:
         return solve_as_mcp(model, model.nonlinear_terms, box, request)
     if model.nonlinear_terms:
-        return solve_as_nlp(model, model.nonlinear_terms, box, request, nlp_cache)
+        return _solve_nonlinear(model, box, request, nlp_cache)
     start = None
     if request.warm_start:
         values = model.variables.current_values()
@@ -86,6 +87,24 @@ def _may_have_typed_pairs(model: ModelData, request: Request, optimises: bool) -
     method = request.settings.method
     is_for_pairs = method == "auto" or (method in BILEVEL_METHODS and method not in NLP_METHODS)
     return is_for_pairs and request.max_evaluations is None
+
+
+def _solve_nonlinear(
+    model: ModelData, box: Box, request: Request, cache: NLPCache | None
+) -> ModelAnswer:
+    """Try the model as one with cones. If that settles nothing, go on within the limits left."""
+    assert model.nonlinear_terms is not None
+    settings, by_cones = request.settings, None
+    if settings.method == "auto" and request.max_evaluations is None and not settings.parameters:
+        by_cones = solve_as_cones(model, box, settings)
+    if by_cones is None:
+        return solve_as_nlp(model, model.nonlinear_terms, box, request, cache)
+    if by_cones.status in SETTLED:
+        return by_cones
+    (run,) = by_cones.runs
+    left = replace(request, settings=settings.after(run.iterations, run.solve_time))
+    answer = solve_as_nlp(model, model.nonlinear_terms, box, left, cache)
+    return replace(answer, runs=[run, *answer.runs])
 
 
 def _solve_with_objective_and_pairs(model: ModelData, box: Box, settings: Settings) -> ModelAnswer:

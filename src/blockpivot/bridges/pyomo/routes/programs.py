@@ -23,7 +23,9 @@ def answer_from_result(
     """Read the result for the general `rows`; `scale` turns its gradient into the objective's."""
     answer = ModelAnswer(model, result.status, result.message, [result])
     if result.status == Status.INFEASIBLE and result.certificate is not None:
-        return replace(answer, message=_conflict(model, box, rows, result.certificate))
+        on_bounds = bound_multipliers(model.constraints.body.matrix[rows], result.certificate)
+        named = rows[result.certificate != 0]
+        return replace(answer, message=conflict(model, box, named, on_bounds))
     if result.status == Status.UNBOUNDED and result.certificate is not None:
         moving = names(model.variables.components[j] for j in np.flatnonzero(result.certificate))
         objective = model.objective_component.name
@@ -38,14 +40,13 @@ def answer_from_result(
     return replace(answer, x=result.x, duals=duals, reduced_costs=reduced_costs)
 
 
-def _conflict(model: ModelData, box: Box, rows: Indices, certificate: Vector) -> str:
-    """Name the Constraints that a Farkas vector adds up, and the bounds that it leans on."""
-    weights = bound_multipliers(model.constraints.body.matrix[rows], certificate)
+def conflict(model: ModelData, box: Box, rows: Indices, weights: Vector) -> str:
+    """Name the Constraints that a Farkas vector adds up, and the bounds that it gives weights."""
     columns = np.flatnonzero(weights)
     sources = np.where(weights > 0, box.lower_source, box.upper_source)[columns]
-    conflict = names(model.conditions(np.append(rows[certificate != 0], sources[sources >= 0])))
+    named = names(model.conditions(np.append(rows, sources[sources >= 0])))
     bounded = names(model.variables.components[j] for j in columns[sources < 0])
-    return f"No point satisfies {conflict}{bounded and ' and the bounds of ' + bounded}."
+    return f"No point satisfies {named}{bounded and ' and the bounds of ' + bounded}."
 
 
 def quadratic_program(model: ModelData, box: Box, rows: Indices) -> QP:
