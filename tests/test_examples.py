@@ -87,6 +87,14 @@ def check_plate(folder):
     assert found == pytest.approx(exact, rel=0.005)
 
 
+def check_cylinder(folder):
+    output = run("thick_cylinder.py", folder)
+    assert numbers(r"limit pressure: (\S+)", output)[0] == pytest.approx(
+        2 / 3**0.5 * np.log(2), rel=0.005
+    )
+    assert "Verified: True" in output
+
+
 def check_cournot(folder):
     outputs = numbers_after("outputs", run("cournot.py", folder))
     assert outputs == [36.933, 41.818, 43.707, 42.659, 39.179]  # as published
@@ -261,6 +269,7 @@ CHECKS = {
     "tall_frame.py": check_tall_frame,
     "contact.py": check_contact,
     "perforated_plate.py": check_plate,
+    "thick_cylinder.py": check_cylinder,
     "nonnegative_least_squares.py": check_unmixing,
     "obstacle.py": check_obstacle,
     "american_option.py": check_option,

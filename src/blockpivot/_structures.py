@@ -21,9 +21,12 @@ from blockpivot.models.structures.analysis import Analysis
 from blockpivot.models.structures.assembly import Assembly
 from blockpivot.models.structures.contact import ContactResult
 from blockpivot.models.structures.frame import LIVE, Direction, Frame
+from blockpivot.models.structures.friction import frictional_contact
 from blockpivot.models.structures.sections import finite
+from blockpivot.solvers.dispatch.cones import solve_cones
 from blockpivot.solvers.dispatch.options import read_limits
 from blockpivot.solvers.structures.contact import solve_cases
+from blockpivot.solvers.structures.friction import solve_frictional_cases
 from blockpivot.solvers.structures.holonomic import solve_holonomic
 from blockpivot.solvers.structures.pushover import solve_pushover
 
@@ -70,6 +73,9 @@ def solve_contact(
     *,
     gaps: ArrayLike = 0.0,
     held: ArrayLike = (),
+    friction: ArrayLike | None = None,
+    tangents: MatrixLike | Sequence[MatrixLike] | None = None,
+    incremental: bool = False,
     **options: Any,
 ) -> Any:
     """Find u with Ku = f + B'r, where the openings Bu + gaps and the forces r are complementary.
@@ -77,6 +83,10 @@ def solve_contact(
     K may be singular, for a body that only rests on its contacts. `held` lists the entries of u
     that are zero. Returns a `ContactResult` or, if f has a column for each load case, a list of
     them. The options are those of `pushover`, and apply to each case. Ctrl-C ends them all.
+
+    `friction` is Coulomb's coefficient, for all contacts or for each. It needs `tangents`: a matrix
+    like B that gives each contact's slip or, in space, a pair of them for two perpendicular
+    directions. Slip is measured from u = 0, or if `incremental`, from the case before.
     """
     settings = read_limits(options)
     K, B = as_symmetric_matrix("K", K), as_matrix("B", B)
@@ -85,9 +95,15 @@ def solve_contact(
         raise ValueError(f"B must have {n} columns, but has shape {B.shape}")
     bound = np.where(as_mask("held", held, n), 0, inf)
     gaps = as_vector("gaps", np.full(B.shape[0], gaps) if np.isscalar(gaps) else gaps, B.shape[0])
-    energy = QP(K, np.zeros(n), A=B, row_lb=0.0 - gaps, lb=0.0 - bound, ub=bound)
     cases = np.ascontiguousarray(np.atleast_2d(loads.T))
-    results = [ContactResult(result) for result in solve_cases(energy, cases, settings)]
+    results: Sequence[ContactResult]
+    if friction is None and tangents is None:
+        energy = QP(K, np.zeros(n), A=B, row_lb=0.0 - gaps, lb=0.0 - bound, ub=bound)
+        results = [ContactResult(result) for result in solve_cases(energy, cases, settings)]
+    else:
+        body = frictional_contact(K, B, gaps, bound > 0, friction, tangents)
+        cases = cases[:, body.free]
+        results = solve_frictional_cases(body, cases, bool(incremental), settings, solve_cones)
     return results if loads.ndim == 2 else results[0]
 
 

@@ -11,7 +11,7 @@ from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.structures import plots
 
-_NO_EQUILIBRIUM = (
+NO_EQUILIBRIUM = (
     "There is no equilibrium: the load lifts, tips or slides the body. See the mechanism."
 )
 
@@ -31,6 +31,11 @@ class ContactResult:
         As in `Result`.
     """
 
+    # Only a contact with friction has these.
+    states: np.ndarray | None = None
+    friction_forces: Vector | None = None
+    slips: Vector | None = None
+
     def __init__(self, energy: Result) -> None:
         problem = energy._problem
         assert isinstance(problem, QP)
@@ -42,7 +47,7 @@ class ContactResult:
         self.residuals, self.iterations = energy.residuals, energy.iterations
         self.solve_time = energy.solve_time
         if energy.status == Status.UNBOUNDED:
-            self.status, self.message = Status.INFEASIBLE, _NO_EQUILIBRIUM
+            self.status, self.message = Status.INFEASIBLE, NO_EQUILIBRIUM
             self.displacements, self.mechanism = None, energy.certificate
         elif energy.x is not None and energy.row_duals is not None:
             self.openings = problem.A @ energy.x - problem.row_lb
