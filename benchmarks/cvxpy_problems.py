@@ -1,4 +1,4 @@
-"""Convex QPs and LPs as CVXPY's users write them, for cvxpy_race.py.
+"""Convex QPs, LPs and models with cones as CVXPY's users write them, for cvxpy_race.py.
 
 Each takes a random generator and a scale, and returns its cost and its constraints. The work that
 it asks for grows about in proportion to the scale, or faster.
@@ -10,11 +10,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-MODELS = {}
+MODELS, CONE_MODELS = {}, {}
 
 
 def model(build):
     MODELS[build.__name__] = build
+    return build
+
+
+def cone_model(build):
+    CONE_MODELS[build.__name__] = build
     return build
 
 
@@ -236,3 +241,87 @@ def optimal_transport(rng, scale):
     supply, demand = rng.dirichlet(np.full(sites, 5), 2)
     balance = [cp.sum(plan, axis=1) == supply, cp.sum(plan, axis=0) == demand]
     return cp.sum(cp.multiply(costs, plan)), balance
+
+
+# Second-order cones
+
+
+@cone_model
+def risk_limit(rng, scale):
+    assets = 50 * scale
+    loadings, w = rng.normal(0, 0.05, (assets, 10)), cp.Variable(assets)
+    risk = cp.norm(cp.hstack([loadings.T @ w, cp.multiply(rng.uniform(0.1, 0.4, assets), w)]))
+    return -rng.normal(0.05, 0.03, assets) @ w, [risk <= 0.08, cp.sum(w) == 1, w >= 0]
+
+
+@cone_model
+def variance_by_a_cone(rng, scale):
+    assets = 20 * scale
+    root = np.linalg.cholesky(252 * np.cov(daily_returns(rng, 3 * assets, assets).T))
+    w, deviation = cp.Variable(assets), cp.Variable(nonneg=True)
+    return cp.square(deviation), [cp.SOC(deviation, root.T @ w), cp.sum(w) == 1, w >= 0]
+
+
+@cone_model
+def group_lasso(rng, scale):
+    groups = 10 * scale
+    (X, y), w = samples(rng, 200, 5 * groups), cp.Variable((groups, 5))
+    loss = cp.sum_squares(X @ cp.vec(w, order="C") - y) / 400
+    return loss + 0.5 * cp.sum(cp.norm(w, axis=1)), []
+
+
+@cone_model
+def isotropic_denoising(rng, scale):
+    side = int(20 * sqrt(scale))
+    blocks = np.kron(rng.random((5, 5)), np.ones((side // 5, side // 5)))
+    noisy, image = blocks + rng.normal(0, 0.1, (side, side)), cp.Variable((side, side))
+    return cp.sum_squares(image - noisy) / 2 + 0.1 * cp.tv(image), []
+
+
+@cone_model
+def soft_landing(rng, scale):
+    steps = 30 * scale
+    dt, gravity = 30 / steps, np.tile([0, 0, 1.0], (steps, 1))
+    place, speed, thrust = (cp.Variable((count, 3)) for count in (steps + 1, steps + 1, steps))
+    return dt * cp.sum(cp.norm(thrust, axis=1)), [
+        speed[1:] == speed[:-1] + dt * (thrust - gravity),
+        place[1:] == place[:-1] + dt * (speed[1:] + speed[:-1]) / 2,
+        place[0] == [40, 30, 100],
+        speed[0] == [-6, 2, -5],
+        place[steps] == 0,
+        speed[steps] == 0,
+        cp.norm(thrust, axis=1) <= 2,
+        place[:, 2] >= 0.5 * cp.norm(place[:, :2], axis=1),
+    ]
+
+
+@cone_model
+def robust_lp(rng, scale):
+    n, m = 10 * scale, 20 * scale
+    A, x = rng.standard_normal((m, n)), cp.Variable(n)
+    errors = cp.multiply(rng.random((m, n)), cp.reshape(x, (1, n), order="C"))
+    worst = A @ x + 0.1 * cp.norm(errors, axis=1)
+    return rng.standard_normal(n) @ x, [worst <= 1 + rng.random(m), cp.abs(x) <= 5]
+
+
+@cone_model
+def square_root_lasso(rng, scale):
+    features = int(40 * sqrt(scale))
+    (X, y), w = samples(rng, 2 * features, features), cp.Variable(features)
+    return cp.norm(X @ w - y) + 1.5 * cp.norm1(w), []
+
+
+@cone_model
+def market_impact(rng, scale):
+    assets = 50 * scale
+    loadings, w = rng.normal(0, 0.05, (assets, 10)), cp.Variable(assets)
+    risk = cp.sum_squares(loadings.T @ w) + 0.04 * cp.sum_squares(w)
+    impact = cp.sum(cp.abs(w - 1 / assets) ** 1.5)
+    return 5 * risk + 0.1 * impact - rng.normal(0.05, 0.03, assets) @ w, [cp.sum(w) == 1, w >= 0]
+
+
+@cone_model
+def facility_location(rng, scale):
+    towns, depots = 100 * scale, cp.Variable((10, 2))
+    served = depots[rng.integers(10, size=towns)] - rng.random((towns, 2))
+    return cp.sum(cp.norm(served, axis=1)) + 3 * cp.sum(cp.norm(cp.diff(depots), axis=1)), []

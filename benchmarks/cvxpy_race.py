@@ -1,6 +1,8 @@
 """Race on 20 CVXPY models against Clarabel, PIQP, OSQP and HiGHS, with one thread each.
 
-    python benchmarks/cvxpy_race.py [name ...] [--sizes small medium large] [--limit 30]
+    python benchmarks/cvxpy_race.py [name ...] [--cones] [--sizes small medium large] [--limit 30]
+
+With --cones, the models are 9 with second-order cones, and the peers are Clarabel and QOCO.
 
 Every solver keeps its default settings, which ask least of OSQP and most of blockpivot. HiGHS runs
 the LPs only. A peer's answer counts if it is called optimal, and neither its violations nor its
@@ -23,7 +25,7 @@ from unittest.mock import patch
 import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
-from cvxpy_problems import MODELS
+from cvxpy_problems import CONE_MODELS, MODELS
 from harness import best_in_child, duration, geometric_mean, header, row
 from threadpoolctl import threadpool_limits
 
@@ -33,6 +35,8 @@ SCALES = {"small": 1, "medium": 4, "large": 16}
 OURS = "BLOCKPIVOT"
 # The first that solves a model is the reference. CVXPY 1.9.4 can give PIQP and HiGHS wrong bounds.
 SOLVERS = ("CLARABEL", OURS, "PIQP", "OSQP", "HIGHS")
+CONE_SOLVERS = ("CLARABEL", OURS, "QOCO")
+ALL_MODELS = MODELS | CONE_MODELS
 
 
 @dataclass
@@ -52,7 +56,7 @@ class Run:
 
 
 def built(name, size):
-    cost, constraints = MODELS[name](np.random.default_rng(1), SCALES[size])
+    cost, constraints = ALL_MODELS[name](np.random.default_rng(1), SCALES[size])
     return cp.Problem(cp.Minimize(cost), constraints)
 
 
@@ -80,7 +84,8 @@ def first_call(name, size, solver):
 def race(name, size, limit):
     """Return the runs that count, by solver."""
     counted, reference, peer_limit = {}, np.nan, limit
-    for solver in SOLVERS if built(name, size).is_lp() else SOLVERS[:-1]:
+    linear = SOLVERS if built(name, size).is_lp() else SOLVERS[:-1]
+    for solver in CONE_SOLVERS if name in CONE_MODELS else linear:
         # The limit is kept by ending the process, since PIQP has none of its own.
         call = partial(first_call, name, size, solver)
         if run := best_in_child(call, limit if solver == OURS else peer_limit):
@@ -112,16 +117,20 @@ def table(names, size, limit):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(MODELS))
+    parser.add_argument("names", nargs="*", metavar="name", help=", ".join(ALL_MODELS))
+    parser.add_argument("--cones", action="store_true", help="race the models with cones")
     parser.add_argument("--sizes", nargs="+", choices=SCALES, default=["small", "medium"])
     parser.add_argument("--limit", type=float, default=30.0, help="seconds for each call")
     arguments = parser.parse_args()
-    if unknown := sorted(set(arguments.names) - set(MODELS)):
+    if unknown := sorted(set(arguments.names) - set(ALL_MODELS)):
         parser.error(f"there is no model {', '.join(unknown)}")
+    names = arguments.names or list(CONE_MODELS if arguments.cones else MODELS)
     for solver in SOLVERS:  # Imports happen here, and not in a timed call.
         first_call("cvar", "small", solver)
+    for solver in CONE_SOLVERS if CONE_MODELS.keys() & names else ():
+        first_call("risk_limit", "small", solver)
     for size in arguments.sizes:
-        table(arguments.names or list(MODELS), size, arguments.limit)
+        table(names, size, arguments.limit)
 
 
 if __name__ == "__main__":
