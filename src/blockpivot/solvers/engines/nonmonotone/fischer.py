@@ -13,6 +13,7 @@ from blockpivot.solvers.linalg.updated_lu import lu_solver
 DAMPING = 1e-3
 """The damping as a share of the residual. It vanishes at a solution, so convergence stays fast."""
 _NONZERO = 1e-300  # phi has a kink at (0, 0), where this picks one of its generalised derivatives
+_MOST_DENSE = 60  # up to this order, a dense factorization costs less than assembling sparse blocks
 
 
 def fischer_residual(x: Vector, w: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector, Vector]:
@@ -32,6 +33,8 @@ def damped_step(
     augmented system, since J'J would square the condition number and fill in.
     """
     n = len(residual)
+    if sp.issparse(M) and n <= _MOST_DENSE:
+        M = M.toarray()
     if sp.issparse(M):
         J = sp.diags_array(by_w) @ M + sp.diags_array(by_x)
         diagonal = damping * sp.eye_array(n)

@@ -1,7 +1,7 @@
 """What a method for nonlinear complementarity is given, and what it offers to the verifier."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -45,6 +45,8 @@ class MCPContext:
     """What is reported if the solve ends before any point is examined, as in the first Jacobian."""
     tries_auto: bool = True
     """False once `auto` has used up its long turn on a step's LCP, as it would on the next ones."""
+    dead_ends: set[tuple[int, ...]] = field(default_factory=set)
+    """The sets of the domain's bounds against which all of a start's proximal rounds ended."""
 
     def at(self, x: Vector) -> MCPPoint:
         """Evaluate F. The first evaluation is made whatever the time, to have a point to report."""

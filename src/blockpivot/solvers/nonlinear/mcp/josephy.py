@@ -10,7 +10,8 @@ Departures, which make it converge from afar:
    gives no useful step, damped steps on that residual take its place.
 2. A stall is left by proximal perturbation (Billups and Ferris, 1997): F(x) + weight (x - centre)
    takes the place of F, for a moving centre and a falling weight.
-3. Failing that, the method starts again from seeded points.
+3. Failing that, the method starts again from seeded points. One that leads to the same edges of
+   the domain as an earlier one is dropped there.
 """
 
 from collections.abc import Generator, Iterable, Iterator
@@ -100,12 +101,23 @@ def josephy_from(
 def _from_start(context: MCPContext, start: MCPPoint, may_run_far: bool) -> Iterator[MCPCandidate]:
     descend = partial(_descend, context, may_run_far)
     centre = yield from descend(start, 0.0)
+    if _blocking_edges(context, centre) in context.dead_ends:
+        return
     for done in range(_PROXIMAL_ROUNDS):
         if not abs(centre.x).max() < _LOST:
             return
         centre = yield from descend(centre, 0.5**done)
         if (done + 1) % _ROUNDS_BETWEEN_TRIES == 0:
             yield from descend(centre, 0.0)
+    if edges := _blocking_edges(context, centre):
+        context.dead_ends.add(edges)
+
+
+def _blocking_edges(context: MCPContext, point: MCPPoint) -> tuple[int, ...]:
+    """Number the domain's lower and then upper bounds that F presses on, if they are no pair's."""
+    p, x, w = context.problem, point.x, point.w
+    below, above = (x == p.domain.lb) & (x > p.lb), (x == p.domain.ub) & (x < p.ub)
+    return tuple(np.flatnonzero(np.append(below & (w > 0), above & (w < 0))).tolist())
 
 
 def _descend(
