@@ -149,7 +149,7 @@ class BilevelProblem:
 
         self.status, self.message = status, result.message
         self.bound = sense * (result.bound + upper.offset)
-        if result.x is None or result.objective is None or result.status == Status.UNBOUNDED:
+        if result.x is None or result.status == Status.UNBOUNDED:
             self.value = (
                 None
                 if self.status == cp.USER_LIMIT
@@ -162,7 +162,7 @@ class BilevelProblem:
         for parameter, variable in stand_ins.items():
             parameter.save_value(dense(value_of(variable)))
         lower.load(cp.OPTIMAL if solved else status, result.x[n:], result.followers[0].row_duals)
-        self.value = whole.value
+        self.value = None if result.objective is None else whole.value
         return self.value
 
 

@@ -23,11 +23,13 @@ from blockpivot.solvers.bilevel.directions import TangentCones
 from blockpivot.solvers.bilevel.duality import RESIDUAL_ROUNDING
 from blockpivot.solvers.bilevel.multipliers import OTHER_MULTIPLIERS, FittingMultipliers
 from blockpivot.solvers.bilevel.scholtes import with_bounded_products
+from blockpivot.solvers.bilevel.steps import charge_steps, steps_allowed
 from blockpivot.solvers.core.budget import Budget, Stopped
 from blockpivot.solvers.core.results import new_result
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.core.stopping import until_over
 from blockpivot.solvers.nonlinear.filter.method import slanted_filter
+from blockpivot.solvers.nonlinear.nlp.context import NLP_ITERATIONS
 from blockpivot.solvers.nonlinear.run import run_nlp
 
 # The bounds on the products fall by stages, so that each relaxation starts near its solution.
@@ -54,7 +56,7 @@ def nonlinear_descent_candidates(
 
 
 class PieceDescent:
-    """Goes from the minimum of one piece to that of a neighbour. Each counts as one iteration."""
+    """Goes from the minimum of one piece to that of a neighbour."""
 
     def __init__(self, problem: NLP, pairs: Pairs, settings: Settings, budget: Budget) -> None:
         self._problem, self._pairs, self._budget = problem, pairs, budget
@@ -77,7 +79,7 @@ class PieceDescent:
                     is_empty = result.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
                     if is_empty and best.on_piece:
                         return best
-                    return PairsCandidate(piece, on_piece=result)
+                    return PairsCandidate(piece, x=x if is_empty else None, on_piece=result)
                 assert result.x is not None
                 x, last = result.x, result
                 best = PairsCandidate(piece, on_piece=result, message=UNPROVED)
@@ -136,7 +138,12 @@ class PieceDescent:
         )
 
     def _minimise(self, problem: NLP, settings: Settings) -> NonlinearResult:
-        result = run_nlp(slanted_filter, problem, settings.after(0, self._budget.elapsed()))
+        settings = settings.after(0, self._budget.elapsed())
+        wanted = settings.max_iter or NLP_ITERATIONS
+        if (allowed := steps_allowed(self._budget, wanted)) < wanted:
+            settings = replace(settings, max_iter=allowed)
+        result = run_nlp(slanted_filter, problem, settings)
+        charge_steps(self._budget, result.iterations)
         if result.status == Status.INTERRUPTED:
             self._budget.interrupt()
         self._budget.spend()
@@ -260,12 +267,13 @@ class BilevelDescent(PieceDescent):
         fitting = FittingMultipliers(self._form, minimum.x, self._budget)
         root = fitting.widened(through_point.astype(np.int8))
         stack = [root] if (root != through_point).any() else []
-        is_decided, last = True, self._budget.iterations + _NODES_FOR_OTHER_MULTIPLIERS
+        is_decided, nodes = True, 0
         # Watched: `point_on` raises `Stopped` at a limit.
-        while stack and self._budget.iterations < last:
+        while stack and nodes < _NODES_FOR_OTHER_MULTIPLIERS:
             choices = stack.pop()
             if (start := fitting.point_on(choices)) is None:
                 continue
+            nodes += 1
             trial = self._minimise(self._on_piece(choices, start), self._settings)
             if self._budget.stopped:
                 raise Stopped

@@ -27,6 +27,8 @@ from blockpivot.solvers.core.stopping import until_over
 
 # Two answers that are each accurate to `tol`, in other terms, may differ by so many times that.
 _WIDER = 100
+# Slopes within this factor of 1 keep their units, which suit the barrier as they are.
+_USUAL_SLOPES = 100
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,24 @@ class NonlinearFollower:
         """Return its problem with the others' decisions as in x, starting from its own there."""
         lb, ub = np.where(self.own, self.lb, x), np.where(self.own, self.ub, x)
         return self.program(Domain(x.clip(lb, ub), lb, ub))
+
+    @np.errstate(all="ignore")
+    def unit_of_slopes(self, x: Vector) -> float:
+        """Return the size of its objective's slopes at a response, as a power of two.
+
+        A slope may vanish there, so it counts as small only if a long step would leave it so.
+        """
+        problem = self.given(x)
+        if problem.gradient is None:
+            return 1.0
+        slopes = abs(problem.gradient(x))[self.own]
+        size = slopes[np.isfinite(slopes)].max(initial=0)
+        if size < 1 and problem.hessian:
+            steps = Domain(x, self.lb, self.ub).step_units(x)
+            changes = (abs(problem.hessian(x, np.zeros(len(problem.row_lb)))) @ steps)[self.own]
+            size = min(changes[np.isfinite(changes)].max(initial=size), 1)
+        is_usual = size == 0 or 1 / _USUAL_SLOPES <= size <= _USUAL_SLOPES
+        return 1.0 if is_usual else float(2 ** np.rint(np.log2(size)))
 
 
 def is_as_good(problem: NLP, x: Vector, best: NonlinearResult) -> bool:

@@ -170,6 +170,9 @@ class PairsVerifier:
             result._check = partial(_is_infeasible, self._context.problem)
         elif status != Status.LOCALLY_INFEASIBLE:
             self._add_point(result)
+        elif self._levels is None and self._on_piece is not None:
+            # It shows what stays violated, and has no objective.
+            result.x = candidate.x if self._on_piece.x is None else self._on_piece.x
         if self._levels:
             self._levels.restore(result)
             self._check_followers(result, self._levels)
@@ -208,7 +211,7 @@ class PairsVerifier:
                 result.status = self._budget.stopped or Status.INACCURATE
                 result.message = "The method ended."
             result.message += f" But {doubt}."
-            result._check = None
+            result._check = result.objective = None  # its value may be below the minimum
         elif result._check:
             result._check = with_followers(result._check)
 

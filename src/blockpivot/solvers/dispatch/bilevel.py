@@ -14,6 +14,7 @@ from blockpivot.solvers.bilevel.candidate import PairsCandidate, PairsContext
 from blockpivot.solvers.bilevel.exploration import EXPLORED
 from blockpivot.solvers.bilevel.rewriting.objective import convex_form
 from blockpivot.solvers.bilevel.single_level import SingleLevel, require_convex
+from blockpivot.solvers.bilevel.steps import StepBudget
 from blockpivot.solvers.bilevel.verifier import PairsVerifier, stopped_in_setup
 from blockpivot.solvers.core.acceptance import accept_first_verified
 from blockpivot.solvers.core.convexity import Convexity, is_convex
@@ -79,7 +80,7 @@ def solve_qp_with_pairs(
 def solve_nlp_with_pairs(problem: NLP, pairs: Pairs, settings: Settings) -> BilevelResult:
     """Find a local minimum of a nonlinear program with pairs."""
     settings.require_method("a nonlinear program with pairs", NONLINEAR_PAIRS_METHODS)
-    budget = settings.budget()
+    budget = StepBudget.of(settings)
     method = partial(NONLINEAR_PAIRS_METHODS[settings.method].run, problem, pairs, settings, budget)
     return accept_first_verified(method, PairsVerifier(settings, budget), budget)
 

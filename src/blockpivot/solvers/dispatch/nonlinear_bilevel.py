@@ -15,6 +15,7 @@ from blockpivot.solvers.bilevel.nonlinear_followers import (
     is_as_good,
     with_any_multipliers,
 )
+from blockpivot.solvers.bilevel.steps import StepBudget
 from blockpivot.solvers.bilevel.verifier import PairsVerifier
 from blockpivot.solvers.core.acceptance import accept_first_verified
 from blockpivot.solvers.core.budget import Budget
@@ -51,7 +52,7 @@ def solve_nonlinear_conditions(
 ) -> BilevelResult:
     """Find a local minimum in the decisions. `primal` counts those, and the rows of all levels."""
     settings.require_method("a nonlinear bilevel program", NONLINEAR_PAIRS_METHODS)
-    budget = settings.budget()
+    budget = StepBudget.of(settings)
     arguments = problem, pairs, primal, settings, budget
     run = NONLINEAR_PAIRS_METHODS[settings.method].run
     return accept_first_verified(
@@ -63,21 +64,33 @@ def solve_nonlinear_conditions(
 
 def check_followers(
     result: BilevelResult, followers: list[NonlinearFollower], settings: Settings
-) -> None:
-    """Solve each follower again, and withdraw a success unless it does no better than it did."""
-    if result.status not in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL) or result.x is None:
-        return
+) -> bool:
+    """Solve each follower again, and tell whether none does better than at the result's point.
+
+    If that is not shown, the message says so, and a success is withdrawn.
+    """
+    assert result.x is not None
+    is_solved = result.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+    if result.status == Status.INTERRUPTED:
+        settings = replace(settings, time_limit=0)
     for follower in followers:
         x = result.x[: len(follower.own)]
-        best = _solve_alone(problem := follower.given(x), settings)
-        if not is_as_good(problem, x, best):
-            is_stopped = best.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
-            result.status, result._check = best.status if is_stopped else Status.INACCURATE, None
-            result.message = (
-                f"The method ended. But the response of {follower.name} was not confirmed on its "
-                "own problem."
-            )
-            return
+        problem = follower.given(x)
+        best = _solve_alone(problem, settings, None if is_solved else _STEPS_TO_A_START)
+        if is_as_good(problem, x, best):
+            continue
+        if best.status == Status.INTERRUPTED or (is_solved and best.status == Status.TIME_LIMIT):
+            result.status = best.status
+        elif is_solved:
+            result.status = Status.INACCURATE
+        result._check = None
+        result.message = (
+            f"{'The method ended.' if is_solved else result.message} But the response of "
+            f"{follower.name} was not confirmed on its own problem, so the point may not be "
+            "feasible, and its objective bounds nothing."
+        )
+        return False
+    return True
 
 
 def _solve_alone(problem: NLP, settings: Settings, most: int | None = None) -> NonlinearResult:

@@ -1,5 +1,7 @@
 """Followers that are nonlinear, and convex in their own variables, against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,7 +10,9 @@ from pytest import approx
 from blockpivot.bridges.pyomo import SubModel
 from blockpivot.bridges.pyomo.read.curvature import Curvature
 from blockpivot.bridges.pyomo.read.slopes import slopes_of
+from blockpivot.solvers.bilevel.candidate import RuledOut
 from blockpivot.solvers.bilevel.descent import PieceDescent
+from blockpivot.solvers.bilevel.nonlinear_followers import NonlinearFollower
 from blockpivot.solvers.dispatch import nonlinear_bilevel
 from blockpivot.solvers.registry.bilevel_methods import NONLINEAR_PAIRS_METHODS
 from blockpivot.solvers.registry.spec import MethodSpec
@@ -109,6 +113,76 @@ def test_a_follower_that_does_better_alone_withdraws_the_status(solve, monkeypat
     results = pyo.SolverFactory("blockpivot").solve(m, load_solutions=False)
     assert "SubModel 'f' was not confirmed" in results.solver.termination_message
     assert not pyo.check_optimal_termination(results)
+    assert results.problem.lower_bound == -np.inf
+
+
+def taxed_consumer(income, exponent, weight=1):
+    """The least tax on one of two goods that raises a tenth of a CES consumer's income."""
+    m, f = with_follower((0, 5))
+    f.taxed, f.other = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    f.budget = pyo.Constraint(expr=(1 + m.x) * f.taxed + f.other == income)
+    utility = weight * (f.taxed**exponent + f.other**exponent) / exponent
+    f.utility = pyo.Objective(expr=utility, sense=pyo.maximize)
+    m.revenue = pyo.Constraint(expr=m.x * f.taxed >= income / 10)
+    m.tax = pyo.Objective(expr=m.x)
+    return m
+
+
+@pytest.mark.parametrize(("income", "weight"), [(10, 1), (1e3, 1), (5e4, 1), (10, 1e12)])
+@pytest.mark.parametrize(("exponent", "tax"), [(-1, 19 / 81), (-3, 0.2280782869)])
+def test_the_size_of_a_followers_slopes_does_not_matter(income, weight, exponent, tax, solve):
+    m = taxed_consumer(income, exponent, weight)
+    m.worth = m.f.dual_of(m.f.budget)
+    solve(m, "locallyOptimal")
+    assert m.x.value == approx(tax)
+    marginal = weight * m.f.other.value ** (exponent - 1)
+    assert (m.dual[m.f.budget] / marginal, m.worth.value / marginal) == approx((1, 1))
+
+
+@pytest.mark.parametrize("most", [3, 12, 30, 100])
+def test_a_stopped_run_bounds_nothing_by_a_point_that_is_no_response(most, monkeypatch):
+    """Left unscaled, this follower's conditions nearly hold at any point, and the run stalls."""
+    monkeypatch.setattr(NonlinearFollower, "unit_of_slopes", lambda *_: 1.0)
+    m = taxed_consumer(5e4, -1)
+    results = pyo.SolverFactory("blockpivot").solve(m, options={"max_iter": most})
+    assert results.solver.termination_condition == "maxIterations"
+    assert results.problem.upper_bound >= 19 / 81 - 1e-6
+    if m.f.taxed.value is not None and results.problem.upper_bound == np.inf:
+        assert "SubModel 'f' was not confirmed" in results.solver.termination_message
+
+
+def test_a_stopped_run_reports_a_point_whose_followers_are_confirmed(monkeypatch):
+    def stopped_at_the_end(candidates, problem, pairs, primal, settings, budget):
+        for candidate in candidates:
+            while candidate.on_piece and not budget.spend():
+                pass
+            yield replace(candidate, ruled_out=RuledOut.NONE)
+
+    monkeypatch.setattr(nonlinear_bilevel, "with_any_multipliers", stopped_at_the_end)
+    solver = pyo.SolverFactory("blockpivot")
+    results = solver.solve(taxed_consumer(10, -1), options={"max_iter": 1000})
+    assert results.solver.termination_condition == "maxIterations"
+    assert results.problem.upper_bound == approx(19 / 81)
+
+
+def test_a_bound_that_a_row_implies_gets_no_multiplier(solve, monkeypatch):
+    """Two roads, of which the slow one stays empty. Its flow's bound follows from its path's."""
+    m, f = with_follower((0, 3))
+    f.path, f.flow = (pyo.Var(range(2), bounds=(0, None)) for _ in range(2))
+    f.link = pyo.Constraint(range(2), rule=lambda f, k: f.flow[k] == f.path[k])
+    f.demand = pyo.Constraint(expr=f.path[0] + f.path[1] == 2)
+    f.aim = pyo.Objective(expr=f.flow[0] + f.flow[0] ** 2 / (2 + 2 * m.x) + 9 * f.flow[1])
+    m.cost = pyo.Objective(expr=f.flow[0] ** 2 / (1 + m.x) + 9 * f.flow[1] + m.x)
+    counts, right = [], nonlinear_bilevel.with_any_multipliers
+
+    def counting(candidates, problem, pairs, *rest):
+        counts.append(len(pairs))
+        return right(candidates, problem, pairs, *rest)
+
+    monkeypatch.setattr(nonlinear_bilevel, "with_any_multipliers", counting)
+    solve(m, "locallyOptimal")
+    assert (m.x.value, f.flow[1].value, m.cost()) == approx((1, 0, 3))
+    assert counts == [2]  # of each two bounds that imply each other, one stays
 
 
 def test_limits(solve):

@@ -50,6 +50,8 @@ class ModelAnswer:
     work: Work = field(default_factory=Work)
     value: float | None = None
     """The objective, if it was evaluated on the model itself."""
+    followers_in_doubt: bool = False
+    """Whether x holds a response that was not confirmed, which no Constraint would show."""
 
     @property
     def is_feasible(self) -> bool:
@@ -57,7 +59,7 @@ class ModelAnswer:
         x, model = self.x, self.model
         if x is None or self.status in SOLVED:
             return x is not None
-        return model.holds_at(x, _FEASIBILITY_TOL)
+        return not self.followers_in_doubt and model.holds_at(x, _FEASIBILITY_TOL)
 
     @property
     def objective(self) -> float | None:

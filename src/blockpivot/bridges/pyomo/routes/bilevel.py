@@ -51,7 +51,7 @@ def solve_as_bilevel(model: ModelData, settings: Settings) -> ModelAnswer:
     if result.status == Status.UNBOUNDED:
         return answer
     if result.status not in SOLVED or result.bound_duals is None:
-        return replace(answer, x=result.x)
+        return replace(answer, x=result.x, followers_in_doubt=result.objective is None)
     duals, reduced_costs = np.zeros(len(leading)), result.bound_duals.copy()
     duals[leading] = result.row_duals
     for level, response in zip(model.followers, result.followers, strict=True):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from blockpivot.bridges.pyomo.answers.answer import ModelAnswer, with_pair_multipliers
+from blockpivot.bridges.pyomo.answers.violations import with_violations_named
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.read.box import Box, tightest_box
@@ -57,9 +58,9 @@ def solve_by_class(
     if model.followers:
         return solve_as_bilevel(model, settings)
     if _may_have_typed_pairs(model, request, optimises) and (typed := typed_pairs(model, box)):
-        return solve_as_typed_pairs(model, typed, settings)
+        return with_violations_named(solve_as_typed_pairs(model, typed, settings))
     if optimises and model.pair_components:
-        return _solve_with_objective_and_pairs(model, box, settings)
+        return with_violations_named(_solve_with_objective_and_pairs(model, box, settings))
     if model.nonlinear_terms and model.pair_components:
         return solve_as_mcp(model, model.nonlinear_terms, box, request)
     if model.nonlinear_terms:

@@ -50,6 +50,10 @@ def solve_as_mpcc(
             pairs = _with_more(pairs, more.pairs, model, more.pairs.limit)
         result = solve_nlp_with_pairs(program, pairs, settings)
         functions.extend(result)
+        if result.x is not None and result.objective is None:
+            with np.errstate(all="ignore"):
+                terms = model.nonlinear_terms.used_by(relaxed.constraints.body.matrix)
+                result.x = terms.at(result.x)
     else:
         constant = model.objective.at(np.zeros(n))
         qp = quadratic_program(relaxed, box, rows)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from blockpivot.bridges.pyomo.answers.answer import SOLVED, ModelAnswer
+from blockpivot.bridges.pyomo.answers.violations import violations
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.options import Request
 from blockpivot.bridges.pyomo.read.box import Box
@@ -20,9 +21,6 @@ from blockpivot.solvers.dispatch.nonlinear import dispatch_nlp
 from blockpivot.solvers.nonlinear.interior.warm_start import NLPCache
 from blockpivot.solvers.nonlinear.nlp.start import NO_FINITE_START
 from blockpivot.solvers.nonlinear.restarts import start_off_the_bounds
-
-# This only chooses the Constraints that a message names, so it leaves out the near misses.
-_CLEARLY_BROKEN = 1e-6
 
 
 def solve_as_nlp(
@@ -43,7 +41,7 @@ def solve_as_nlp(
     if result.status in SOLVED and not model.objective.varying.any():
         return replace(answer, status=Status.OPTIMAL, message="The constraints hold.")
     if result.status == Status.LOCALLY_INFEASIBLE and result.x is not None:
-        return replace(answer, message=result.message + _violations(model, result.x))
+        return replace(answer, message=result.message + violations(model, result.x))
     if result.message == NO_FINITE_START:
         return replace(answer, message=result.message + _undefined(model, problem, rows))
     return answer
@@ -68,13 +66,3 @@ def _not_finite(problem: NLP, x: Vector) -> Mask:
     slopes = sp.csr_array(problem.jacobian(x))[:, moving].sum(axis=1)
     objective = problem.objective(x) + problem.gradient(x)[moving].sum() if problem.gradient else 0
     return ~np.isfinite(np.append(problem.rows(x) + slopes, objective))
-
-
-def _violations(model: ModelData, x: Vector) -> str:
-    """Return a sentence that names the Constraints which x breaks, the worst first."""
-    constraints = model.constraints
-    misses = np.nan_to_num(-constraints.slacks(x), nan=np.inf)
-    clearly = constraints.broken(x, abs(x), _CLEARLY_BROKEN)
-    broken = np.flatnonzero(clearly if clearly.any() else misses > 0)
-    worst_first = broken[np.argsort(-misses[broken], kind="stable")]
-    return f" It breaks {names(model.conditions(worst_first))}." if len(broken) else ""

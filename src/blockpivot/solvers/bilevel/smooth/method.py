@@ -12,7 +12,8 @@ from math import inf
 
 import numpy as np
 
-from blockpivot.models.bilevel.pairs import Pairs
+from blockpivot.models.bilevel.pairs import Choices, Pairs
+from blockpivot.models.inputs import Vector
 from blockpivot.models.nonlinear.problems import NLP
 from blockpivot.models.nonlinear.result import NonlinearResult
 from blockpivot.models.status import Status
@@ -40,6 +41,7 @@ _TELLING_BOUND = 1e-2
 _CLEARLY_LOWER = 1e-5  # as a share; a relaxed minimum may be lower by less, on the same piece
 # A run that only tries for a lower minimum may take these iterations, and as many as the first.
 _SPARE_ITERATIONS = 200
+_NEARLY_FEASIBLE = 1e-6  # a relative violation from which the filter method may well finish
 _NO_POINT = Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE
 
 
@@ -91,7 +93,8 @@ class _Runs:
         self._problem, self._budget, self._best = problem, budget, PairsCandidate()
         self._path = RelaxedPath(problem, pairs, budget)
         self._descent = NewtonDescent(problem, pairs, settings, budget)
-        self._stuck = 0  # the runs that ended at a local minimum of the violation
+        self._stuck: list[tuple[Choices, Vector]] = []
+        """Where runs ended at a local minimum of the violation."""
 
     def best(self) -> PairsCandidate:
         budget, compared = self._budget, _COMPARED_RUNS if self._problem.has_objective else 1
@@ -104,10 +107,17 @@ class _Runs:
             if self._value < inf:
                 self._keep(self._descent.from_start(self._value))
             elif not _is_minimum(self._best):
-                self._best = self._descent.proof() or self._best
+                self._best = self._descent.proof() or self._if_stuck() or self._best
         if budget.stopped == Status.INTERRUPTED:
             return replace(self._best, ruled_out=RuledOut.NONE)
         return self._best
+
+    def _if_stuck(self) -> PairsCandidate | None:
+        """Offer local infeasibility if most runs ended so, and no other came near feasibility."""
+        rank, violation = _shortfall(self._best)
+        if 2 * len(self._stuck) <= len(_OPENINGS) or (rank == 2 and violation <= _NEARLY_FEASIBLE):
+            return None
+        return self._descent.as_infeasible(*self._stuck[-1])
 
     @property
     def _value(self) -> float:
@@ -137,9 +147,7 @@ class _Runs:
             if value < inf and not (path.objective < target and path.has_reached(_TELLING_BOUND)):
                 return
             if ending is PathEnding.INFEASIBLE:
-                self._stuck += 1
-                if self._stuck == len(_OPENINGS):
-                    self._keep(self._descent.as_infeasible(path.piece(), path.x))
+                self._stuck.append((path.piece(), path.x))
                 return
             found = self._descent.from_guess(path.piece(), path.guess())
             self._keep(found)

@@ -23,6 +23,7 @@ from blockpivot.models.bilevel.pairs import Choices, Pairs
 from blockpivot.models.inputs import Vector
 from blockpivot.models.nonlinear.problems import NLP
 from blockpivot.solvers.bilevel.smooth.products import WithProducts
+from blockpivot.solvers.bilevel.steps import charge_steps, steps_allowed
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.nonlinear.interior.barrier import (
     BarrierEnding,
@@ -94,7 +95,7 @@ class RelaxedPath:
         lower, upper = np.hstack([[p.domain.lb, p.domain.ub], own, rows, products])
         self._barrier = BarrierMethod(self._equations, lower, upper, adaptive)
         self.bound, self._earlier = bound, None
-        self._inner = self._budget.inner(iterations or _RUN_ITERATIONS)
+        self._inner = self._budget.inner(steps_allowed(self._budget, iterations or _RUN_ITERATIONS))
         for each in chain([x], other_starts(p.domain, x, _OTHER_STARTS)):
             members = p.rows(each)[lifted]
             members[~np.isfinite(members)] = 0
@@ -122,6 +123,7 @@ class RelaxedPath:
     def centre(self) -> PathEnding:
         """Solve the relaxation about as well as its bound warrants."""
         barrier, inner, goal = self._barrier, self._inner, _ACCURACY * self.bound
+        before = inner.iterations
         ending, is_stuck = barrier.run(goal, inner, _RUN_ITERATIONS), False
         # Watched: the barrier method counts each iteration.
         while ending == BarrierEnding.BLOCKED and barrier.infeasibility > _RESTORATION_GOAL:
@@ -133,6 +135,7 @@ class RelaxedPath:
                 break
             ending = barrier.run(goal, inner, _RUN_ITERATIONS)
         self._budget.follow(inner)
+        charge_steps(self._budget, inner.iterations - before)
         if ending == BarrierEnding.CONVERGED:
             return PathEnding.CENTRED
         return PathEnding.INFEASIBLE if is_stuck else PathEnding.STALLED

@@ -14,6 +14,7 @@ from blockpivot.models.status import Status
 from blockpivot.solvers.bilevel.candidate import PairsCandidate, RuledOut
 from blockpivot.solvers.bilevel.descent import PieceDescent
 from blockpivot.solvers.bilevel.smooth.path import Guess
+from blockpivot.solvers.bilevel.steps import charge_steps, steps_allowed
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.settings import Settings
 from blockpivot.solvers.nonlinear.filter.method import slanted_filter
@@ -70,7 +71,7 @@ class NewtonDescent(PieceDescent):
     def as_infeasible(self, piece: Choices, x: Vector) -> PairsCandidate:
         """Offer a point at which the violation of the relaxation has a local minimum."""
         if not self._is_within_bounds(piece):
-            return PairsCandidate(piece, on_piece=self._bare_result(Status.INFEASIBLE))
+            return PairsCandidate(piece, x=x, on_piece=self._bare_result(Status.INFEASIBLE))
         on_piece = self._run(partial(_least_infeasible, x), self._on_piece(piece, x))
         return PairsCandidate(piece, on_piece=on_piece)
 
@@ -104,11 +105,12 @@ class NewtonDescent(PieceDescent):
         return Guess(guess.x, guess.y, sides)
 
     def _run(self, method: NLPMethod, problem: NLP) -> NonlinearResult:
-        inner = self._budget.inner(_PIECE_ITERATIONS)
+        inner = self._budget.inner(steps_allowed(self._budget, _PIECE_ITERATIONS))
         result = run_nlp(method, problem, self._settings, budget=inner)
         if result.status == Status.ITERATION_LIMIT:  # which is not the user's
             result.status, result.message = Status.INACCURATE, ""
         self._budget.follow(inner)
+        charge_steps(self._budget, inner.iterations)
         self._budget.spend()
         return result
 
