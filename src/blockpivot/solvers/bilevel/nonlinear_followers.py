@@ -61,6 +61,9 @@ class NonlinearFollower:
             steps = Domain(x, self.lb, self.ub).step_units(x)
             changes = (abs(problem.hessian(x, np.zeros(len(problem.row_lb)))) @ steps)[self.own]
             size = min(changes[np.isfinite(changes)].max(initial=size), 1)
+        elif size > 1:
+            # The relaxation bounds multipliers times slacks, so tiny slacks need large multipliers.
+            size = max(size * min(abs(x[self.own]).max() or 1, 1), 1)
         is_usual = size == 0 or 1 / _USUAL_SLOPES <= size <= _USUAL_SLOPES
         return 1.0 if is_usual else float(2 ** np.rint(np.log2(size)))
 

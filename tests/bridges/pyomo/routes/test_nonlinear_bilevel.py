@@ -128,7 +128,7 @@ def taxed_consumer(income, exponent, weight=1):
     return m
 
 
-@pytest.mark.parametrize(("income", "weight"), [(10, 1), (1e3, 1), (5e4, 1), (10, 1e12)])
+@pytest.mark.parametrize(("income", "weight"), [(1e-3, 1), (1e3, 1), (5e4, 1), (10, 1e12)])
 @pytest.mark.parametrize(("exponent", "tax"), [(-1, 19 / 81), (-3, 0.2280782869)])
 def test_the_size_of_a_followers_slopes_does_not_matter(income, weight, exponent, tax, solve):
     m = taxed_consumer(income, exponent, weight)

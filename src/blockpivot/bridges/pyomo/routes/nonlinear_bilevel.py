@@ -62,7 +62,7 @@ def solve_as_nonlinear_bilevel(model: ModelData, box: Box, settings: Settings) -
         search = replace(settings, time_limit=left - min(responding, _FOR_THE_CHECK * left))
     if terms := data.nonlinear_terms:
         lb, ub = data.variables.lower[: terms.n], data.variables.upper[: terms.n]
-        start = np.append(x, _multipliers(model, single, roles, duals))
+        start = _start(model, single, roles, x, duals)
         domain = Domain(start.clip(lb, ub), lb, ub)
         program = functions_of(data, terms, data.constraints, domain).program()
         pairs = single.pairs(program.row_lb, program.row_ub)
@@ -92,16 +92,19 @@ def _program(model: ModelData, level: Level, domain: Domain) -> NLP:
     return functions_of(alone, model.nonlinear_terms, rows, domain).program()
 
 
-def _multipliers(
-    model: ModelData, single: OneLevel, roles: list[Role], duals: list[Vector | None]
+def _start(
+    model: ModelData, single: OneLevel, roles: list[Role], x: Vector, duals: list[Vector | None]
 ) -> Vector:
-    """Return the multipliers of the conditions, from the duals of each follower that has some."""
-    n = model.variable_count
+    """Return x and the multipliers, from the duals of each follower that has a response."""
+    n, x = model.variable_count, x.copy()
     whole = np.zeros(n + len(model.constraint_components))
     for role, found in zip(roles, duals, strict=True):
         if found is not None:
             whole[:n][role.own[:n]], whole[n + role.level.rows] = found[:n][role.own[:n]], found[n:]
-    return np.nan_to_num(single.sign * whole[single.limited] / single.unit, posinf=0, neginf=0)
+            for column, row in role.duals.items():
+                x[column] = role.level.sense * found[n + row]
+    multipliers = single.sign * whole[single.limited] / single.unit
+    return np.nan_to_num(np.append(x, multipliers), posinf=0, neginf=0)
 
 
 def _checked_answer(
