@@ -157,6 +157,12 @@ def test_digits_that_a_cone_loses_are_reported(monkeypatch):
     assert problem.status == "optimal_inaccurate" and "lose digits" in message(problem)
 
 
+def test_the_objective_has_a_value_at_the_edge_of_its_domain():
+    x, y = cp.Variable(2), cp.Variable()
+    problem = solved(cp.quad_over_lin(x, y) + y)
+    assert problem.status == "optimal" and problem.value == approx(0, abs=1e-12)
+
+
 def test_a_geometric_program_of_monomials():
     x, most = cp.Variable(2, pos=True), cp.Parameter(pos=True)
     limits = [x[0] <= most, cp.maximum(x[1] / x[0], x[1] ** 0.1) <= 3]

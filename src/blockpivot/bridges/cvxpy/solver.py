@@ -104,8 +104,7 @@ class BlockPivot(Identity, QpSolver):
             cache[NAME] = kept
         answer = CompiledAnswer.of(result, program)
         solution = write_solution(answer, program, offset, layout, budget)
-        if doubt := _check_on_model(answer, solution, program, layout, settings.tol):
-            answer.status, answer.message = Status.INACCURATE, doubt
+        if _check_on_model(answer, solution, program, layout, settings.tol):
             solution = write_solution(answer, program, offset, layout, budget)
         if settings.log:
             message = solution.attr[keys.EXTRA_STATS]["message"]
@@ -143,24 +142,23 @@ def _solve_with_cones(
 
 def _check_on_model(
     answer: CompiledAnswer, solution: Solution, program: QP, layout: Layout, tol: float
-) -> str | None:
-    """Raise if the model is not the one that was solved. Return why an answer is only near."""
+) -> bool:
+    """Raise if the model is not the one that was solved. Tell whether the answer was amended."""
     model, compiled = layout.model, layout.compiled
     if model is None or model.chain is None:
-        return None
-    if answer.status == Status.OPTIMAL and answer.x is not None and has_cones(compiled):
-        return checks.doubt_about_cones(model, compiled, program, answer.x, solution.opt_val, tol)
+        return False
+    if has_cones(compiled) and answer.status in (Status.OPTIMAL, Status.INACCURATE):
+        return checks.check_with_cones(model, compiled, program, answer, solution.opt_val, tol)
     if not checks.check_is_due(compiled):
-        return None
+        return False
     if answer.ray is not None:
         checks.check_ray(model, compiled, program, answer.ray, tol)
     elif answer.x is not None and answer.status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL):
         checks.check_point(model, compiled, program, answer.x, solution.opt_val, tol)
         checks.note_passed(compiled, model)
     elif answer.x is not None and answer.status == Status.INACCURATE:
-        loosest = checks.NEAR if has_cones(compiled) else tol
-        checks.check_point(model, compiled, program, answer.x, None, loosest)
-    return None
+        checks.check_point(model, compiled, program, answer.x, None, tol)
+    return False
 
 
 def register() -> None:

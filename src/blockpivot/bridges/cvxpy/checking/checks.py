@@ -5,7 +5,9 @@ same model, and the allowances are wide enough for whatever the solvers accept.
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,12 +19,14 @@ from cvxpy.error import SolverError
 
 from blockpivot.bridges.cvxpy.checking.bounds import declared_bounds
 from blockpivot.bridges.cvxpy.checking.rewriting import frozen_squares
+from blockpivot.bridges.cvxpy.compiled.answer import CompiledAnswer
 from blockpivot.bridges.cvxpy.compiled.cones import ConeRows, has_cones
 from blockpivot.bridges.cvxpy.compiled.naming import listing, name_constraint, quote
 from blockpivot.bridges.cvxpy.evaluation import Evaluation, OpaqueError, dense, kinds_of, value_of
 from blockpivot.bridges.cvxpy.user_model import UserModel
 from blockpivot.models.inputs import Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.status import Status
 
 COMPARISONS = (Inequality, Equality, NonNeg, NonPos, Zero)
 _CHECKED = (*COMPARISONS, SOC)
@@ -35,7 +39,8 @@ _NEGLIGIBLE = 1e-12
 # This far along a ray, a dropped limit is broken, but one of 1e20, which means none, is not.
 _FAR = 1e12
 # With the margin, this is the 1e-3 up to which an answer is `optimal_inaccurate`.
-NEAR = 1e-4
+_NEAR = 1e-4
+_STEPS_INSIDE = 1e-30, 1e-15, 1e-13  # shares of the largest entry: off a zero, then beyond rounding
 
 _unchanged: WeakKeyDictionary[Any, list[tuple[Any, np.ndarray]]] = WeakKeyDictionary()
 
@@ -79,8 +84,11 @@ def check_point(
     minimum: float | None,
     tol: float,
     parameters: Mapping[int, Any] | None = None,
-) -> None:
-    """Check a point of the compiled program, at which its objective is `minimum`."""
+) -> bool:
+    """Check a point of the compiled program, at which its objective is `minimum`.
+
+    Return what `check_values` does.
+    """
     if minimum is not None and isinstance(model.objective, Maximize):
         minimum = -minimum
     if minimum is not None and model.is_geometric:
@@ -88,32 +96,50 @@ def check_point(
     given = {**model.values(compiled, x), **(parameters or {})}
     absolute = _NEGLIGIBLE * abs(x).max(initial=1.0)
     try:
-        check_values(model, given, minimum, tol, absolute)
+        return check_values(model, given, minimum, tol, absolute)
     except SolverError:
         # The model may also miss by what the compiled program does, which seldom adds anything.
         miss = ConeRows.of(compiled).largest_miss(program, x)
-    else:
-        return
-    check_values(model, given, minimum, tol, absolute + 2 * miss)
+    return check_values(model, given, minimum, tol, absolute + 2 * miss)
 
 
-def doubt_about_cones(
-    model: UserModel, compiled: Any, program: QP, x: Vector, minimum: float, tol: float
-) -> str | None:
-    """Check a solution with cones, and say why if it is only near one of the model.
+def check_with_cones(
+    model: UserModel, compiled: Any, program: QP, answer: CompiledAnswer, minimum: float, tol: float
+) -> bool:
+    """Check a point with cones, and tell whether the answer had to be amended.
 
     CVXPY writes x**2 <= t as |(1 - t, 2x)| <= 1 + t, which loses digits unless t is near 1. How
-    many depends on the data, so every solve is checked.
+    many depends on the data, so every solve is checked. A near miss becomes `inaccurate`.
     """
+    x = answer.x
+    assert x is not None
+    check = partial(check_point, model, compiled, program)
+    if answer.status == Status.INACCURATE:
+        try:
+            check(x, minimum, max(tol, _NEAR))
+        except _MismatchError:
+            raise SolverError(f"BLOCKPIVOT failed. {answer.message}") from None
+        return False
     try:
-        check_point(model, compiled, program, x, minimum, tol)
+        if check(x, minimum, tol):
+            return False
     except _MismatchError as mismatch:
-        check_point(model, compiled, program, x, minimum, max(tol, NEAR))
-        return (
+        check(x, minimum, max(tol, _NEAR))
+        answer.status = Status.INACCURATE
+        answer.message = (
             f"The cones that CVXPY compiled hold, but they lose digits: {mismatch.faults}. Choose "
             "units in which squares and powers are near 1, or write a square as a norm."
         )
-    return None
+        return True
+    # CVXPY reports the objective's own value, which is NaN at 0 / 0 or at the root of -1e-17.
+    inward = ConeRows.of(compiled).inward(program) * abs(x).max(initial=1.0)
+    for step in _STEPS_INSIDE:
+        moved = np.clip(x + step * inward, program.lb, program.ub)
+        with suppress(_MismatchError):
+            if check(moved, minimum, tol):
+                answer.x = moved
+                return True
+    return False
 
 
 def check_ray(model: UserModel, compiled: Any, program: QP, ray: Vector, tol: float) -> None:
@@ -132,8 +158,11 @@ def allowance(tol: float) -> float:
 
 def check_values(
     model: UserModel, given: Mapping[int, Any], value: float | None, tol: float, absolute: float
-) -> None:
-    """Raise SolverError if the values break the model, or its objective there is not `value`."""
+) -> bool:
+    """Raise SolverError if the values break the model, or its objective there is not `value`.
+
+    Return False if the objective has no value at the point itself, but only within rounding of it.
+    """
     check = _Check(given, allowance(tol), absolute)
     with np.errstate(all="ignore"):
         faults = listing(
@@ -141,6 +170,7 @@ def check_values(
         )
     if faults:
         raise _MismatchError(faults)
+    return check.is_defined
 
 
 class _Check:
@@ -148,7 +178,7 @@ class _Check:
 
     def __init__(self, given: Mapping[int, Any], relative: float, absolute: float) -> None:
         self._at = Evaluation(given, relative, absolute)
-        self._relative, self._absolute = relative, absolute
+        self._relative, self._absolute, self.is_defined = relative, absolute, True
 
     def bounds(self, model: UserModel) -> Iterator[str]:
         for variable in model.variables:
@@ -164,6 +194,7 @@ class _Check:
         try:
             if self._within(abs(dense(self._at.value(expression)) - reported), room):
                 return
+            self.is_defined = bool(np.isfinite(dense(self._at.value(expression))).all())
             value, error = map(dense, self._at.estimate(expression))
         except OpaqueError:
             return

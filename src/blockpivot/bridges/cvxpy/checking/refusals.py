@@ -93,19 +93,21 @@ def require_second_order(
     places = [("the objective", problem.objective)]
     places += [(f"constraints[{k}]", each) for k, each in enumerate(problem.constraints)]
     found = [
-        (kinds[type(node)], f"{quote(node)} in {place}")
+        (kinds[type(node)], node, place)
         for place, root in places
         for node in _nodes(root)
         if type(node) in kinds
     ]
     if not found:
         return
-    cones = {cone for cone, _ in found}
-    needs = listing(f"{name} needs the {cone} cone" for cone, name in found)
+    cones = {cone for cone, _, _ in found}
+    needs = listing(f"{quote(node)} in {at} needs the {cone} cone" for cone, node, at in found)
     if is_geometric:
         advice = " With gp=True, only monomials and their maxima and minima are linear in logs."
+    elif cones == {"power"} and all(isinstance(node, Expression) for _, node, _ in found):
+        advice = " Without approx=False, an atom needs no power cone."
     else:
-        advice = " Without approx=False, an atom needs no power cone." * (cones == {"power"})
+        advice = ""
     if "semidefinite" not in cones and is_smooth(problem):
         advice += f" Solve it with nlp=True{' in place of gp=True' * is_geometric}."
     raise SolverError(f"BLOCKPIVOT has only second-order cones, but {needs}.{advice}")

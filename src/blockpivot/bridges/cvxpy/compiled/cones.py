@@ -77,6 +77,11 @@ class ConeRows:
         reordered[self.order] = vector[self.linear :]
         return reordered
 
+    def inward(self, p: QP) -> Vector:
+        """Return a direction, with entries up to 1, in which the t of the cones grow."""
+        direction = rows_of(p.A, self.order[self.sizes.cumsum() - self.sizes]).sum(axis=0)
+        return direction / (abs(direction).max() or 1.0)
+
     def largest_miss(self, p: QP, x: Vector) -> float:
         """Return the most by which x breaks a row, a bound or a cone."""
         m, activity = self.linear, p.A @ x

@@ -31,8 +31,11 @@ def name_rows(layout: Layout, rows: Indices) -> Iterator[str]:
                 entries = np.flatnonzero(np.isin(rows_by_cone(compiled), entries).any(axis=1))
             yield _with_entries(name_constraint(own[position], position), compiled.shape, entries)
     added = (compiled for compiled, _ in found if compiled.id not in positions)
+    named = tuple(f" in constraints[{positions[c.id]}]" for c, _ in found if c.id in positions)
     for compiled in islice(added, _MOST_SEARCHES):
-        yield _source_atom(layout, compiled) or f"the constraint {quote(compiled)}"
+        name = _source_atom(layout, compiled) or f"the constraint {quote(compiled)}"
+        if not (isinstance(compiled, SOC) and name.endswith(named)):
+            yield name
 
 
 def name_columns(layout: Layout, columns: Indices) -> Iterator[str]:

@@ -30,7 +30,9 @@ from blockpivot.bridges.pyomo.read.quadratics import (
 from blockpivot.bridges.pyomo.read.terms import TapeBuilder
 from blockpivot.models.affine_rows import AffineRows
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
+from blockpivot.models.kernels.csr import dense_of
 from blockpivot.models.nonlinear.tape import Operation
+from blockpivot.models.sparse_rows import csr_of
 from blockpivot.solvers.linalg.square_root import square_root
 
 Product = tuple[float, Affine, Affine]
@@ -56,24 +58,18 @@ class Cones:
     cone that only defines a new variable."""
     is_squared: Mask
     has_rotated: bool
-    linear_rows: Indices
-    """The general rows that are not among the owners."""
-    objective: Quadratic
-    """The terms of the objective that are not nonlinear, in the model's own columns."""
     costs: Vector
-    """What the others add to the slope of the function to be minimised."""
+    """What the objective's nonlinear terms add to the slope of the function to be minimised."""
 
 
-def find_cones(model: ModelData, box: Box, near: Vector | None = None) -> Cones | None:
-    """Return the cones, if all nonlinear parts are such.
+def plain_objective(model: ModelData) -> Quadratic | None:
+    """Return the objective less its nonlinear terms, unless a glance shows more than cones.
 
-    The two factors of a rotated cone are scaled to be equal at the point `near`, if one is given.
-    Most nonlinear models fail one of the first tests, which walk no expression.
+    Most nonlinear models leave here, before any expression is walked.
     """
     terms, rows, aim = model.nonlinear_terms, model.constraints, model.objective
     assert terms is not None
-    is_curved = _has_terms(rows.body)
-    if (is_curved & np.isfinite(rows.lower) & np.isfinite(rows.upper)).any():
+    if (_has_terms(rows.body) & np.isfinite(rows.lower) & np.isfinite(rows.upper)).any():
         return None
     in_left, in_right = _has_terms(aim.left), _has_terms(aim.right)
     if ((in_left & (aim.right.lengths > 0)) | (in_right & (aim.left.lengths > 0))).any():
@@ -81,8 +77,22 @@ def find_cones(model: ModelData, box: Box, near: Vector | None = None) -> Cones 
     operations, *_ = TapeBuilder(terms.graph, terms.variable_columns, 0, []).arrays()
     if not _CONIC[operations].all():
         return None
+    return _part(aim, ~(in_left | in_right)) if (in_left | in_right).any() else aim
 
-    factors, in_objective = Factors(model, box), in_left | in_right
+
+def find_cones(model: ModelData, box: Box, near: Vector | None = None) -> Cones | None:
+    """Return the cones of a model with a `plain_objective`, if all its nonlinear parts are such.
+
+    The two factors of a rotated cone are scaled to be equal at the point `near`, if one is given.
+    """
+    terms, rows, aim = model.nonlinear_terms, model.constraints, model.objective
+    assert terms is not None
+    is_curved = _has_terms(rows.body)
+    # One row of each look comes first, so that a family which is not convex is met early.
+    curved = is_curved.nonzero()[0]
+    looks = (2 * rows.body.lengths + np.isfinite(rows.upper))[curved]
+    samples = np.unique(looks, return_index=True)[1]
+    factors, in_objective = Factors(model, box), _has_terms(aim.left) | _has_terms(aim.right)
     expander = Expander(factors, terms.n)
     builder = _Builder(expander, terms.n, near)
     try:
@@ -92,7 +102,7 @@ def find_cones(model: ModelData, box: Box, near: Vector | None = None) -> Cones 
             slope = model.sense * _part(aim, in_objective).slope_at(zero)
             entries = {j: float(slope[j]) for j in slope.nonzero()[0].tolist()}
             costs = builder.add_objective(expander.expand(factors.of_columns(entries, 0.0)))
-        for row in is_curved.nonzero()[0].tolist():
+        for row in np.append(curved[samples], np.delete(curved, samples)).tolist():
             lower, upper = float(rows.lower[row]), float(rows.upper[row])
             if lower > -np.inf or upper < np.inf:
                 side, limit = (1, upper) if upper < np.inf else (-1, lower)
@@ -105,19 +115,23 @@ def find_cones(model: ModelData, box: Box, near: Vector | None = None) -> Cones 
     if not builder.cones:
         return None
     owners, weights_of, is_squared, members = zip(*builder.cones, strict=True)
-    matrix = _as_matrix([*chain.from_iterable(members), costs], builder.width)
+    matrix, constant = _as_rows([*chain.from_iterable(members)], builder.width)
     return Cones(
-        matrix=matrix[:-1, :-1],
-        constant=matrix[:-1, [-1]].toarray().ravel(),
+        matrix=matrix,
+        constant=constant,
         sizes=np.array([*map(len, members)]),
         owners=np.array(owners),
         weights=np.array(weights_of, float),
         is_squared=np.array(is_squared),
         has_rotated=builder.has_rotated,
-        linear_rows=((rows.body.lengths > 1) & ~is_curved).nonzero()[0],
-        objective=_part(aim, ~in_objective),
-        costs=matrix[[-1], :-1].toarray().ravel(),
+        costs=dense_of(_as_rows([costs], builder.width)[0])[0],
     )
+
+
+def linear_rows(model: ModelData) -> Indices:
+    """Return the general rows without nonlinear terms."""
+    body = model.constraints.body
+    return ((body.lengths > 1) & ~_has_terms(body)).nonzero()[0]
 
 
 def _has_terms(rows: AffineRows) -> Mask:
@@ -237,7 +251,7 @@ def _as_squares(products: list[Product]) -> list[Affine]:
     place = {j: k for k, j in enumerate(columns)}
     left = [{place[j]: weight * w for j, w in a.items()} for weight, a, _ in products]
     right = [{place[j]: w for j, w in b.items()} for _, _, b in products]
-    half = _as_matrix(left, len(columns))[:, :-1].T @ _as_matrix(right, len(columns))[:, :-1]
+    half = _as_rows(left, len(columns))[0].T @ _as_rows(right, len(columns))[0]
     if (F := square_root(sp.csr_array(half + half.T) / 2)) is None:
         raise NotConicError
     at, values = [columns[k] for k in F.indices.tolist()], F.data.tolist()
@@ -248,12 +262,14 @@ def _scaled(function: Affine, factor: float) -> Affine:
     return {j: factor * weight for j, weight in function.items()}
 
 
-def _as_matrix(functions: list[Affine], width: int) -> Matrix:
-    """Return a row for each function, with its constant in a further column."""
-    columns = np.fromiter(chain.from_iterable(functions), np.int32) % (width + 1)
+def _as_rows(functions: list[Affine], width: int) -> tuple[Matrix, Vector]:
+    """Return a matrix with a row for each function, and their constants."""
+    count = len(functions)
+    rows = np.arange(count).repeat([*map(len, functions)])
+    columns = np.fromiter(chain.from_iterable(functions), np.int32)
     values = np.fromiter(chain.from_iterable(each.values() for each in functions), float)
-    starts = np.cumsum([0, *map(len, functions)], dtype=np.int32)
-    matrix = sp.csr_array((values, columns, starts), (len(functions), width + 1))
-    matrix.sort_indices()
-    matrix.eliminate_zeros()
-    return matrix
+    kept = np.flatnonzero((columns != ONE) & (values != 0))
+    kept = kept[np.lexsort((columns[kept], rows[kept]))]
+    starts = rows[kept].searchsorted(np.arange(count + 1)).astype(np.int32)
+    constants = np.bincount(rows, values * (columns == ONE), count).astype(float)
+    return csr_of(values[kept], columns[kept], starts, (count, width)), constants

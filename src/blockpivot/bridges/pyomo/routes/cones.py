@@ -8,13 +8,21 @@ import scipy.sparse as sp
 from blockpivot.bridges.pyomo.answers.answer import STOPPED, ModelAnswer
 from blockpivot.bridges.pyomo.errors import names
 from blockpivot.bridges.pyomo.read.box import Box
-from blockpivot.bridges.pyomo.read.cones import OBJECTIVE, Cones, find_cones
+from blockpivot.bridges.pyomo.read.cones import (
+    OBJECTIVE,
+    Cones,
+    find_cones,
+    linear_rows,
+    plain_objective,
+)
 from blockpivot.bridges.pyomo.read.data import ModelData
 from blockpivot.bridges.pyomo.read.nonlinear_terms import Extension
 from blockpivot.bridges.pyomo.routes.programs import answer_from_result, conflict, program_of
 from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.cones.result import ConeResult
 from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.messages import message_for
+from blockpivot.models.problems import QP
 from blockpivot.models.sparse_rows import as_csr, csr_of
 from blockpivot.models.status import Status
 from blockpivot.models.tolerances import ROUNDING
@@ -35,14 +43,20 @@ def solve_as_cones(model: ModelData, box: Box, settings: Settings) -> ModelAnswe
     A rotated cone whose factors are far apart loses digits, so it is scaled by the first answer and
     solved again if that answer misses the Constraints as they were written.
     """
+    if (objective := plain_objective(model)) is None:
+        return None
     budget, answer, near = settings.budget(), None, None
+    rows = model.constraints[linear_rows(model)]
+    plain = program_of(objective, model.sense, rows, box.lower, box.upper)
     for _ in range(2):
-        problem = None
+        cones = None
         with until_over(budget):
-            if cones := find_cones(model, box, near):
-                problem = _convex_program(model, box, cones)
-        if problem is None or cones is None:
+            cones = find_cones(model, box, near) if answer or is_convex(plain) else None
+        if cones is None and budget.stopped:
+            return ModelAnswer(model, budget.stopped, message_for(budget.stopped))
+        if cones is None:
             break
+        problem = _with_cones(plain, model.variable_count, cones)
         result = solve_cones(problem, settings, budget)
         answer, near = _answer(result, problem, model, box, cones, settings.tol), result.x
         if answer.status in SETTLED or near is None or not cones.has_rotated:
@@ -50,13 +64,8 @@ def solve_as_cones(model: ModelData, box: Box, settings: Settings) -> ModelAnswe
     return answer
 
 
-def _convex_program(model: ModelData, box: Box, cones: Cones) -> SOCP | None:
-    n, width = model.variable_count, len(cones.costs)
-    rows = model.constraints[cones.linear_rows]
-    p = program_of(cones.objective, model.sense, rows, box.lower, box.upper)
-    if not is_convex(p):
-        return None
-    P, A = as_csr(p.P), as_csr(p.A)
+def _with_cones(p: QP, n: int, cones: Cones) -> SOCP:
+    width, P, A = len(cones.costs), as_csr(p.P), as_csr(p.A)
     starts = np.pad(P.indptr[: n + 1], (0, width - n), "edge")
     return SOCP(
         _resized(p.q, n, width) + cones.costs,
@@ -86,7 +95,7 @@ def _answer(
 ) -> ModelAnswer:
     terms, n, size = model.nonlinear_terms, model.variable_count, len(box.lower)
     assert terms is not None
-    rows, heads, own = cones.linear_rows, cones.sizes.cumsum() - cones.sizes, replace(result)
+    rows, heads, own = linear_rows(model), cones.sizes.cumsum() - cones.sizes, replace(result)
     if result.status == Status.INFEASIBLE and (y := result.certificate) is not None:
         on_bounds = bound_multipliers(sp.vstack([as_csr(problem.A), as_csr(problem.G)], "csr"), y)
         owners = cones.owners[(y[len(rows) :][heads] != 0) & (cones.owners != OBJECTIVE)]
