@@ -116,8 +116,7 @@ def riskfolio(returns):
     import riskfolio as rp
 
     def optimise(measure, aim, limits=(), **options):
-        short = measure in ("GMD", "TG", "TGRG")  # these have days**2 rows
-        portfolio = rp.Portfolio(returns=returns[:14] if short else returns)
+        portfolio = rp.Portfolio(returns=returns)
         portfolio.assets_stats(method_mu="hist", method_cov="hist")
         portfolio.solvers = [OURS]
         for name, value in dict(limits).items():
@@ -180,21 +179,21 @@ def violation(problem):
 
 
 def compared(solve, verdicts, problem, *arguments, **options):
-    """Stand in for `Problem.solve`: ask Clarabel first, so that the library sees our answer."""
-    peer, theirs = cp.Problem(problem.objective, problem.constraints), np.inf
-    for accuracy in TIGHT, {}:
-        with contextlib.suppress(cp.SolverError):
-            solve(peer, solver="CLARABEL", time_limit=LIMIT, ignore_dpp=True, **accuracy)
-        if peer.status in ("optimal", "infeasible", "unbounded"):
-            break
-    if peer.status in cp.settings.SOLUTION_PRESENT:
-        theirs = violation(peer)
+    """Stand in for `Problem.solve`. Clarabel is asked too, but the library sees our answer."""
     try:
         value = solve(problem, *arguments, **options | {"time_limit": LIMIT})
     except cp.SolverError as error:
         is_refusal = "only second-order cones" in str(error) or "does not support" in str(error)
         verdicts.append("refused" if is_refusal else f"differs: {error}")
         raise
+    peer = cp.Problem(problem.objective, problem.constraints)
+    for accuracy in TIGHT, {}:
+        with contextlib.suppress(cp.SolverError):
+            solve(peer, solver="CLARABEL", time_limit=LIMIT, ignore_dpp=True, **accuracy)
+        if peer.status in ("optimal", "infeasible", "unbounded"):
+            break
+    theirs = violation(peer) if peer.status in cp.settings.SOLUTION_PRESENT else np.inf
+    problem.unpack(problem.solution)
     agrees = problem.status == str(peer.status).removesuffix("_inaccurate")
     if agrees and problem.status == "optimal":
         loss = (value - peer.value) * (1 if isinstance(problem.objective, cp.Minimize) else -1)
@@ -216,7 +215,8 @@ def verdict_on(run):
         except Exception as error:  # each library wraps the solver's errors in its own
             if set(verdicts) <= {"agrees"}:
                 verdicts.append(f"differs: the library raised {error!r}")
-    return next((each for each in verdicts if each != "agrees"), "agrees"), len(verdicts)
+    usual = "agrees" if verdicts else "differs: nothing was solved"
+    return next((each for each in verdicts if each != "agrees"), usual), len(verdicts)
 
 
 def main():
