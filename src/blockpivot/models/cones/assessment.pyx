@@ -33,10 +33,12 @@ cnp.import_array()
 cdef double ROUNDING = tolerances.ROUNDING
 cdef double UNDERFLOW = tolerances.UNDERFLOW
 cdef double NEAR_ROUNDING = 1e-13  # what an ill-conditioned solve leaves of a residual's terms
+# A condition whose terms all vanish at the solution may miss by this share of their typical size.
+cdef double VANISHING = 1e-10
 # The rounding of the constraints' terms, each times its dual, may be this many times `tol` of the
 # dual objective's terms, since such errors have random signs and cost far less than their sum.
-cdef double HARMLESS_ROUNDING = 10
-# Where the dual objective's terms vanish, the former may be this many times their possible size.
+cdef double HARMLESS_ROUNDING = 5
+# That is asked only once the former exceed this many times the size that the latter could have.
 cdef double ORDINARY_EXPOSURE = 1e6
 # A far origin inflates the stake, but not the slacks. For a point that is not exact, the stake is
 # at most this many times the sum of all slacks, each times the size that its dual might have.
@@ -158,7 +160,7 @@ cdef class ConeAssessment(Arena):
         return 0
 
     cdef inline bint _is_small(self, double miss, double terms, double wide) noexcept nogil:
-        return miss <= self.tol * terms + min(self.tol, NEAR_ROUNDING) * wide
+        return miss <= self.tol * terms + min(self.tol, VANISHING) * wide
 
     cdef inline void _add_doubt(self, double miss, double wide, double weight) noexcept nogil:
         self.gap += miss * weight
@@ -261,8 +263,10 @@ cdef class ConeAssessment(Arena):
         if not is_rounding:
             stake = min(stake, MOST_STAKE * self.slacks)
         cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + ROUNDING * exposure
-        cdef bint is_far = possible > 0 and self.row_exposure > max(
-            HARMLESS_ROUNDING * self.tol / DBL_EPSILON * self.data, ORDINARY_EXPOSURE * possible
+        # Beyond ordinary exposure, even residuals that are rounding count against the value.
+        cdef double hidden = max(self.gap, DBL_EPSILON * self.row_exposure / HARMLESS_ROUNDING)
+        cdef bint is_far = (
+            self.row_exposure > ORDINARY_EXPOSURE * possible > 0 and hidden > self.tol * self.data
         )
         # Far along a ray, the terms grow until any slope passes for their rounding.
         is_far |= self.costs > 0 and ROUNDING * exposure > LEGIBLE * (self.costs + self.data)

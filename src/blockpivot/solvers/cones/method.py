@@ -29,7 +29,7 @@ _SETBACKS, _SETBACKS_AT_LAST = 1, 4  # Newton steps in a row that may fail to ha
 _EXACT, _NEARLY_EXACT = 1e-14, 1e-10
 # What is below these shares of the largest value or dual is tried as zero.
 _NOISES = (1e-14, 1e-11, 1e-12, 0.0)
-_INTERIOR_NOISES = (0.0, 1e-12, 1e-9)
+_INTERIOR_NOISES = (1e-12, 0.0, 1e-9)
 # Kappa has to grow this much to suggest that there is no solution, and this much to end the path.
 _SUSPECT, _DIVERGED = 1e6, 1e24
 

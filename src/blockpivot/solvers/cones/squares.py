@@ -43,13 +43,14 @@ class Squares:
         if self.is_whole and not len(p.row_lb):
             return LeastSquares(p.G[tails], -p.h[tails], lb=lb, ub=ub)
         A, C, P = as_csr(p.A), rows_of(as_csr(p.G), tails), as_csr(p.P)
-        own, ends = np.arange(n, n + count, dtype=np.int32), C.indptr[1:]
-        starts = C.indptr + np.arange(count + 1, dtype=np.int32)
+        own: Indices = np.arange(n, n + count, dtype=np.int32)
+        unit: Indices = np.arange(count + 1, dtype=np.int32)
+        starts, ends = C.indptr + unit, C.indptr[1:]
         entries = np.insert(C.data, ends, -1.0), np.insert(C.indices, ends, own), starts
         A = csr_of(A.data, A.indices, A.indptr, (A.shape[0], n + count))
         P = csr_of(P.data, P.indices, P.indptr, (n, n + count))
         weights = self.weights.repeat(p.cones)[tails]
-        squares = csr_of(weights, own, np.arange(count + 1, dtype=np.int32), (count, n + count))
+        squares = csr_of(weights, own, unit, (count, n + count))
         free, joined = np.full(count, np.inf), np.concatenate
         # Rows on a t alone are met by any value that its cone allows, but perhaps not by zero.
         on_t = A @ np.bincount(self.t, minlength=n + count).astype(float) != 0
