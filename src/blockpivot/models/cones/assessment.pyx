@@ -40,8 +40,8 @@ cdef double VANISHING = 1e-10
 cdef double HARMLESS_ROUNDING = 5
 # That is asked only once the former exceed this many times the size that the latter could have.
 cdef double ORDINARY_EXPOSURE = 1e6
-# A far origin inflates the stake, but not the slacks. For a point that is not exact, the stake is
-# at most this many times the sum of all slacks, each times the size that its dual might have.
+# A far origin inflates the stake. So that is at most this many times what no origin affects: each
+# cone's size times its dual's, and each gradient times the way to a bound or to the least cost.
 cdef double MOST_STAKE = 10
 cdef double CANCELLING = 1e4  # how far a cone's terms may exceed its own size and still count
 cdef double LEGIBLE = 1e-5  # the rounding of all terms may be this share of the objective's own
@@ -58,6 +58,16 @@ cdef double _typical(Py_ssize_t length, const double* v) noexcept nogil:
                 logs, count, seen = logs + log(fabs(v[i])), count + 1, stride
             seen -= 1
     return exp(logs / count) if count else 0
+
+
+cdef inline double _diagonal_entry(const Rows* P, Py_ssize_t j) noexcept nogil:
+    cdef Py_ssize_t p
+    if not P.starts:
+        return P.values[j * P.width + j]
+    for p in range(P.starts[j], P.starts[j + 1]):
+        if P.columns[p] == j:
+            return P.values[p]
+    return 0
 
 
 cdef void _widen(
@@ -167,15 +177,11 @@ cdef class ConeAssessment(Arena):
         if miss > ROUNDING * wide:
             self.doubt += miss * weight
 
-    cdef inline void _add_slack(self, double slack, double dual) noexcept nogil:
-        if 0 < slack < INFINITY:
-            self.slacks += slack * dual
-
     cdef void _weigh_variables(
         self, const double* lower, const double* upper, double* duals
     ) noexcept nogil:
         cdef Py_ssize_t j
-        cdef double x, reduced, room, size
+        cdef double x, reduced, room, size, curvature
         for j in range(self.n):
             x, reduced = self.x[j], self.sums[j]
             self.is_nearby &= lower[j] <= x <= upper[j]
@@ -183,7 +189,10 @@ cdef class ConeAssessment(Arena):
             self.exposure += self.terms[j] * fabs(x)
             if lower[j] < x < upper[j]:
                 self.stake += fabs(self.gradient[j]) * min(fabs(x), upper[j] - lower[j])
-            self._add_slack(min(x - lower[j], upper[j] - x), fabs(self.gradient[j]))
+            size = min(x - lower[j], upper[j] - x)
+            if curvature := _diagonal_entry(&self.P, j):
+                size = min(size, fabs(self.gradient[j] / curvature))
+            self.slacks += size * fabs(self.gradient[j]) if size < INFINITY else 0
             if room == 0:
                 duals[j] = reduced
                 if fabs(reduced) > NEAR_ROUNDING * self.wide[j]:
@@ -215,7 +224,6 @@ cdef class ConeAssessment(Arena):
             terms, wide = self.terms[k] + fabs(value), self.wide[k] + fabs(value)
             self.is_nearby &= self._is_small(violation, terms, wide)
             self.primal = max(self.primal, violation / wide)
-            self._add_slack(min(value - lower[i], upper[i] - value), self.sizes[k])
             self.slackness = max(self.slackness, fabs(value - target) / wide)
             self._add_doubt(fabs(value - target), wide, weight)
             self.row_exposure += weight * terms
@@ -243,7 +251,7 @@ cdef class ConeAssessment(Arena):
             # The cone's own size is the measure, since its terms grow with the origin.
             self.is_nearby &= self._is_small(violation, min(own, CANCELLING * length), own_wide)
             self.primal = max(self.primal, violation / own_wide)
-            self.slacks += fabs(s[0]) * self.sizes[s - self.sums]
+            self.slacks += fabs(s[0] * z[0])
             if not dual_length - z[0] <= ROUNDING * sqrt(<double> size) * dual_length:
                 self.is_nearby, self.dual = False, 1
             elif z[0] > 0:
@@ -257,11 +265,10 @@ cdef class ConeAssessment(Arena):
             s, z, terms, wide, h = s + size, z + size, terms + size, wide + size, h + size
 
     cdef int _conclude(self) except -1:
-        cdef double possible = self.data + self.possible_data, stake = min(self.stake, possible)
+        cdef double possible = self.data + self.possible_data
+        cdef double stake = min(self.stake, possible, MOST_STAKE * self.slacks)
         cdef double exposure = self.exposure + self.row_exposure
         cdef bint is_rounding = max(self.primal, self.dual, self.slackness) <= NEAR_ROUNDING
-        if not is_rounding:
-            stake = min(stake, MOST_STAKE * self.slacks)
         cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + ROUNDING * exposure
         # Beyond ordinary exposure, even residuals that are rounding count against the value.
         cdef double hidden = max(self.gap, DBL_EPSILON * self.row_exposure / HARMLESS_ROUNDING)
