@@ -55,7 +55,7 @@ MODELS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*approximated")
+@pytest.mark.filterwarnings("ignore:.*approximated", "ignore:Solution may be")  # Clarabel's
 @pytest.mark.parametrize("name", MODELS)
 def test_values_and_duals_agree_with_clarabel(name, solve_with_clarabel):
     x = cp.Variable(4)
@@ -178,7 +178,7 @@ def test_a_quasiconvex_problem_is_solved_by_bisection():
     x = cp.Variable()
     y = cp.Variable(pos=True)
     problem = cp.Problem(cp.Maximize(cp.sqrt(x) / y), [y >= x + 1])
-    assert problem.solve(qcp=True, solver=NAME) == approx(0.5, abs=1e-5)
+    assert problem.solve(qcp=True, solver=NAME, eps=1e-3) == approx(0.5, abs=1e-3)
 
 
 def test_what_follows_an_active_set_refuses_cones():

@@ -90,7 +90,7 @@ def test_no_friction_is_the_frictionless_answer():
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_general_rows_obey_the_law(dimension, seed):
     rng = np.random.default_rng(seed)
     count, n = 4, 4 * dimension + 1

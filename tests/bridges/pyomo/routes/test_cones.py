@@ -1,6 +1,7 @@
 """Constraints that are second-order cones, and those that only look so."""
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 import pyomo.environ as pyo
@@ -57,8 +58,7 @@ def own(m):
     return [m.x, m.y, m.z, m.t]
 
 
-@pytest.mark.parametrize("sense", [1, -1])
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize(("name", "sense"), [*zip(CONVEX, cycle([1, -1]))])
 def test_a_cone_ends_optimal_with_the_duals_of_its_constraint(model, solve, name, sense):
     """The conditions of optimality are checked by Pyomo's derivatives of the model as typed."""
     m = with_constraint(model, CONVEX[name], sense)

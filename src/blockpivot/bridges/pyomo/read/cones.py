@@ -266,10 +266,10 @@ def _as_rows(functions: list[Affine], width: int) -> tuple[Matrix, Vector]:
     """Return a matrix with a row for each function, and their constants."""
     count = len(functions)
     rows = np.arange(count).repeat([*map(len, functions)])
-    columns = np.fromiter(chain.from_iterable(functions), np.int32)
+    columns: Indices = np.fromiter(chain.from_iterable(functions), np.int32)
     values = np.fromiter(chain.from_iterable(each.values() for each in functions), float)
     kept = np.flatnonzero((columns != ONE) & (values != 0))
     kept = kept[np.lexsort((columns[kept], rows[kept]))]
-    starts = rows[kept].searchsorted(np.arange(count + 1)).astype(np.int32)
+    starts: Indices = rows[kept].searchsorted(np.arange(count + 1)).astype(np.int32)
     constants = np.bincount(rows, values * (columns == ONE), count).astype(float)
     return csr_of(values[kept], columns[kept], starts, (count, width)), constants
