@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from blockpivot.models.inputs import Mask, Matrix, Vector
 from blockpivot.models.problems import QP
 from blockpivot.models.status import Status
+from blockpivot.models.tolerances import ROUNDING
 from blockpivot.solvers.core.budget import Stopped
 from blockpivot.solvers.core.candidate import Candidate
 from blockpivot.solvers.core.context import SolveContext
@@ -53,13 +54,16 @@ class _DualProblem:
         matrix = self.schur(free)
         return matrix.toarray() if sp.issparse(matrix) else matrix
 
+    def meets_rows(self, x: Vector, share: float) -> bool:
+        """Tell whether each row holds to this share of its terms."""
+        terms = abs(self.A) @ (abs(x) + abs(self.p.q / self.diagonal))
+        return bool((abs(self.A @ x - self.p.row_lb) <= share * terms).all())
+
     def candidates(self, y: Vector) -> Iterator[Candidate]:
         """Offer x(y) if it meets the rows."""
         p = self.p
         x = np.clip(self.unclipped(y), p.lb, p.ub)
-        terms = abs(self.A) @ (abs(x) + abs(p.q / self.diagonal))
-        holds = abs(self.A @ x - p.row_lb) <= _ROWS_HOLD * terms
-        if holds.all() and (pair := clean_pair(p, x, y, self.context.tol)):
+        if self.meets_rows(x, _ROWS_HOLD) and (pair := clean_pair(p, x, y, self.context.tol)):
             yield Candidate(Status.OPTIMAL, pair[0], row_duals=pair[1])
 
 
@@ -122,9 +126,11 @@ def dual_newton(context: SolveContext, y: Vector | None = None) -> Iterator[Cand
     with suppress(Stopped, np.linalg.LinAlgError):
         for _ in range(_MOST_STEPS):
             yield from dual.candidates(y)
+            x = dual.unclipped(y)
+            if dual.meets_rows(np.clip(x, p.lb, p.ub), ROUNDING):
+                return  # further steps would only follow the rounding
             count_step(context.budget)
             # Step 2.
-            x = dual.unclipped(y)
             residual = p.row_lb - dual.A @ np.clip(x, p.lb, p.ub)
             d = lu_solver(dual.schur((x >= p.lb) & (x <= p.ub)) + regularisation)(residual)
             # Step 3. The root is the dual of a knapsack problem, with the one row d'Ax = d'b.
