@@ -271,7 +271,7 @@ class BilevelDescent(PieceDescent):
         # Watched: `point_on` raises `Stopped` at a limit.
         while stack and nodes < _NODES_FOR_OTHER_MULTIPLIERS:
             choices = stack.pop()
-            if (start := fitting.point_on(choices)) is None:
+            if not self._is_within_bounds(choices) or (start := fitting.point_on(choices)) is None:
                 continue
             nodes += 1
             trial = self._minimise(self._on_piece(choices, start), self._settings)
