@@ -16,11 +16,15 @@ _NONZERO = 1e-300  # phi has a kink at (0, 0), where this picks one of its gener
 _MOST_DENSE = 60  # up to this order, a dense factorization costs less than assembling sparse blocks
 
 
-def fischer_residual(x: Vector, w: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector, Vector]:
-    """Return the residual, and its derivatives by x and by w."""
-    inner, inner_by_slack, inner_by_w = _phi(ub - x, -w)
-    residual, by_x, by_inner = _phi(x - lb, -inner)
-    return residual, by_x + by_inner * inner_by_slack, by_inner * inner_by_w
+def fischer_residual(x: Vector, w: Vector, lb: Vector, ub: Vector) -> Vector:
+    return _phi(x - lb, -_phi(ub - x, -w))
+
+
+def fischer_slopes(x: Vector, w: Vector, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
+    """Return the derivatives of the residual by x and by w."""
+    inner_by_slack, inner_by_w = _slopes_of_phi(ub - x, -w)
+    by_x, by_inner = _slopes_of_phi(x - lb, -_phi(ub - x, -w))
+    return by_x + by_inner * inner_by_slack, by_inner * inner_by_w
 
 
 def damped_step(
@@ -47,11 +51,19 @@ def damped_step(
     return step, float(residual @ (J @ step))
 
 
-def _phi(a: Vector, b: Vector) -> tuple[Vector, Vector, Vector]:
-    """Return phi(a, b), which is b for an infinite a, and its two derivatives."""
+def _phi(a: Vector, b: Vector) -> Vector:
+    """Return phi(a, b), which is b for an infinite a."""
+    bounded = np.isfinite(a)
+    if not np.count_nonzero(bounded):
+        return b
+    a = np.where(bounded, a, 0.0)
+    norm, total = np.hypot(a, b) + _NONZERO, a + b
+    # The first form is the same value, without the cancellation.
+    return np.where(bounded, np.where(total > 0, 2 * a * b / (total + norm), total - norm), b)
+
+
+def _slopes_of_phi(a: Vector, b: Vector) -> tuple[Vector, Vector]:
     bounded = np.isfinite(a)
     a = np.where(bounded, a, 0.0)
     norm = np.hypot(a, b) + _NONZERO
-    # The first form is the same value, without the cancellation.
-    value = np.where(a + b > 0, 2 * a * b / (a + b + norm), a + b - norm)
-    return np.where(bounded, value, b), bounded * (1 - a / norm), 1 - bounded * b / norm
+    return bounded * (1 - a / norm), 1 - bounded * b / norm

@@ -18,7 +18,12 @@ from blockpivot.models.problems import LCP
 from blockpivot.models.status import Status
 from blockpivot.solvers.core.budget import Budget
 from blockpivot.solvers.core.candidate import Candidate
-from blockpivot.solvers.engines.nonmonotone.fischer import DAMPING, damped_step, fischer_residual
+from blockpivot.solvers.engines.nonmonotone.fischer import (
+    DAMPING,
+    damped_step,
+    fischer_residual,
+    fischer_slopes,
+)
 from blockpivot.solvers.engines.nonmonotone.search import Direction, NonmonotoneNewton
 from blockpivot.solvers.engines.qp.interior_point import InteriorPoint
 from blockpivot.solvers.linalg.backends import in_best_storage
@@ -62,13 +67,12 @@ def newton_candidates(
         x = rng.normal(size=len(x)) * 10 ** rng.uniform(*_START_EXPONENTS)
 
 
-class _Linearisation(NamedTuple):
-    """A point, with Fischer's residual and its derivatives by x and by w."""
+class _Point(NamedTuple):
+    """A point, with w and Fischer's residual there."""
 
     x: Vector
+    w: Vector
     residual: Vector
-    by_x: Vector
-    by_w: Vector
 
 
 class _LinearEquations:
@@ -77,14 +81,16 @@ class _LinearEquations:
     def __init__(self, M: Matrix, q: Vector, lb: Vector, ub: Vector) -> None:
         self._M, self._q, self.lb, self.ub = M, q, lb, ub
 
-    def at(self, x: Vector) -> _Linearisation:
-        return _Linearisation(x, *fischer_residual(x, self._M @ x + self._q, self.lb, self.ub))
+    def at(self, x: Vector) -> _Point:
+        w = self._M @ x + self._q
+        return _Point(x, w, fischer_residual(x, w, self.lb, self.ub))
 
-    def merit(self, point: _Linearisation) -> float:
+    def merit(self, point: _Point) -> float:
         return float(point.residual @ point.residual)
 
-    def directions(self, point: _Linearisation, merit: float) -> list[Direction[_Linearisation]]:
-        x, residual, by_x, by_w = point
+    def directions(self, point: _Point, merit: float) -> list[Direction[_Point]]:
+        x, w, residual = point
+        by_x, by_w = fischer_slopes(x, w, self.lb, self.ub)
         damping = DAMPING * min(sqrt(merit), 1.0) + _LEAST_DAMPING
         try:
             step, half_slope = damped_step(self._M, residual, by_x, by_w, damping)

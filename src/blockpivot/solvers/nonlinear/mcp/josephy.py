@@ -35,7 +35,12 @@ from blockpivot.solvers.core.settings import DEFAULT_TOL
 from blockpivot.solvers.driver.auto import auto_candidates
 from blockpivot.solvers.driver.verifier import solve_and_verify
 from blockpivot.solvers.engines.lcp.method import pivot_candidates
-from blockpivot.solvers.engines.nonmonotone.fischer import DAMPING, damped_step, fischer_residual
+from blockpivot.solvers.engines.nonmonotone.fischer import (
+    DAMPING,
+    damped_step,
+    fischer_residual,
+    fischer_slopes,
+)
 from blockpivot.solvers.engines.nonmonotone.search import Direction, NonmonotoneNewton
 from blockpivot.solvers.nonlinear.mcp.context import MCPCandidate, MCPContext, MCPPoint
 from blockpivot.solvers.nonlinear.mcp.equations import row_scales_at
@@ -156,7 +161,7 @@ class _ProximalEquations:
         self._lb, self._ub = p.lb / self.units, p.ub / self.units
 
     def merit(self, point: MCPPoint) -> float:
-        residual = fischer_residual(point.x / self.units, self._w(point), self._lb, self._ub)[0]
+        residual = fischer_residual(point.x / self.units, self._w(point), self._lb, self._ub)
         norm = np.linalg.norm(residual)
         return float(norm) if np.isfinite(norm) else inf
 
@@ -166,7 +171,7 @@ class _ProximalEquations:
         M = scaled(point.jacobian, self._row_scales, self.units)
         identity = sp.eye_array(len(x), format="csr") if sp.issparse(M) else np.eye(len(x))
         M = M + self._weight * identity if self._weight else M
-        residual, by_x, by_w = fischer_residual(x, w, lb, ub)
+        residual = fischer_residual(x, w, lb, ub)
         size = min(float(abs(residual).max()), 1.0)
         is_in_range = np.isfinite(abs(M).max()) and abs(w).max() <= _LARGEST_VALUE
         for shift in (0.0, _SHIFT * size) if is_in_range else ():
@@ -175,6 +180,7 @@ class _ProximalEquations:
             if step is not None:
                 target = np.select([step <= lb - x, step >= ub - x], [lb, ub], x + step)
                 yield from self._towards(point, target, merit, _NEWTON_LENGTHS)
+        by_x, by_w = fischer_slopes(x, w, lb, ub)
         for damping in (DAMPING * size + _LEAST_DAMPING, 1.0):
             with suppress(np.linalg.LinAlgError):
                 target = x + damped_step(M, residual, by_x, by_w, damping)[0]
