@@ -12,6 +12,7 @@ from blockpivot.models.sparse_rows import (
     csr_of,
     magnitudes,
     rows_of,
+    scaled_rows,
     sum_of_rows,
     transpose_of,
     zero_matrix,
@@ -41,16 +42,17 @@ def test_rows_are_those_of_the_dense_matrix(size):
 def test_conversions_are_those_of_the_dense_matrix(shape):
     rng = np.random.default_rng(0)
     dense = rng.normal(size=shape) * (rng.random(shape) < 0.3)
-    matrix = as_csr(dense)
+    matrix, factors = as_csr(dense), np.arange(shape[0]) % 3 - 1.0
     for found, expected in (
         (matrix, dense),
         (as_csr(np.asfortranarray(dense)), dense),
         (transpose_of(matrix), dense.T),
+        (scaled_rows(factors, matrix), factors[:, None] * dense),
         (zero_matrix(shape[0]), np.zeros((shape[0], shape[0]))),
     ):
         assert found.indices.dtype == found.indptr.dtype
         found.check_format(full_check=True)
-        assert np.array_equal(found.toarray(), expected)
+        assert np.array_equal(found.toarray(), expected) and found.data.all()
     assert matrix.has_canonical_format and transpose_of(matrix).has_canonical_format
 
 

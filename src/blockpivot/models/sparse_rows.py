@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from blockpivot.models.inputs import Indices, Matrix
+from blockpivot.models.inputs import Indices, Matrix, Vector
 from blockpivot.models.kernels.csr import csr_of as csr_of
 from blockpivot.models.kernels.csr import rows_of as rows_of
 from blockpivot.models.kernels.csr import sum_of_rows as sum_of_rows
@@ -52,6 +52,18 @@ def stacked(upper: Matrix, lower: Matrix) -> Matrix:
     ends = upper.indptr[-1] + lower.indptr[1:]
     starts: Indices = np.concatenate([upper.indptr, ends], dtype=np.int32)
     return csr_of(values, columns, starts, (len(starts) - 1, upper.shape[1]))
+
+
+def scaled_rows(factors: Vector, matrix: Matrix) -> Matrix:
+    """Return ``diags_array(factors) @ matrix``, which stores no zeros."""
+    matrix = as_csr(matrix)
+    if len(matrix.data) > _FEW_ENTRIES or not matrix.has_canonical_format:
+        return sp.diags_array(factors) @ matrix
+    rows = row_of_each_entry(matrix)
+    kept = np.flatnonzero((factors[rows] != 0) & (matrix.data != 0))
+    rows, columns = rows[kept], matrix.indices[kept].astype(np.int32)
+    values = factors[rows] * matrix.data[kept]
+    return csr_of(values, columns, _starts_of(rows, len(factors)), matrix.shape)
 
 
 def magnitudes(matrix: Matrix) -> Matrix:

@@ -19,6 +19,15 @@ from blockpivot.models.bilevel.pairs import MPCC, GapTerms, Pairs
 from blockpivot.models.bilevel.problems import Bilevel, Follower
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import (
+    as_csr,
+    row_of_each_entry,
+    rows_of,
+    scaled_rows,
+    stacked,
+    transpose_of,
+    zero_matrix,
+)
 
 
 @dataclass(frozen=True)
@@ -54,10 +63,11 @@ def _multipliers(follower: Follower, lb: Vector, ub: Vector) -> Multipliers:
     """Give a multiplier to each limit that can hold the follower. lb and ub are of all levels."""
     p, own, n = follower.problem, follower.variables, len(lb)
     sense = -1.0 if follower.maximize else 1.0
-    P = sp.csr_array(p.P)[own]
-    size = max(abs(P).max(), abs(p.q[own]).max()) or 1.0
-    gradients = sp.vstack([sp.eye_array(n, format="csr"), sp.csr_array(p.A)])[:, own]
-    norms = abs(gradients).max(axis=1).toarray().ravel()
+    P = rows_of(as_csr(p.P), own)
+    size = max(abs(P.data).max(initial=0), abs(p.q[own]).max()) or 1.0
+    gradients = stacked(sp.eye_array(n, format="csr"), as_csr(p.A))[:, own]
+    norms = np.zeros(gradients.shape[0])
+    np.maximum.at(norms, row_of_each_entry(gradients), abs(gradients.data))
     lower, upper = np.append(p.lb, p.row_lb), np.append(p.ub, p.row_ub)
     equal = lower == upper
     # A bound that the leader tightens can never hold the follower.
@@ -74,7 +84,7 @@ def _multipliers(follower: Follower, lb: Vector, ub: Vector) -> Multipliers:
         paired=~equal[limited],
         unit=sense * size * scale,
         equations=sense / size * P,
-        weights=-(sp.diags_array(scale) @ gradients[limited]).T,
+        weights=transpose_of(scaled_rows(-scale, rows_of(gradients, limited))),
         constant=sense / size * p.q[own],
         scale=scale,
         size=size,
@@ -103,7 +113,7 @@ class Conditions:
         size, first_rows = self.first_multipliers[-1], np.cumsum([len(p.row_lb) for p in levels])
         self._first_rows = first_rows
 
-        A = sp.vstack([sp.csr_array(p.A) for p in levels] + [part.equations for part in parts])
+        A = sp.vstack([as_csr(p.A) for p in levels] + [part.equations for part in parts])
         weights = sp.block_diag(
             [sp.csr_array((first_rows[-1], 0)), *(part.weights for part in parts)]
         )
@@ -112,7 +122,7 @@ class Conditions:
         sense = -1.0 if problem.maximize else 1.0
         targets = [*(-part.constant for part in parts), np.zeros(links.shape[0])]
         program = QP(
-            sp.block_diag([sense * sp.csr_array(problem.leader.P), sp.csr_array((size - n,) * 2)]),
+            sp.block_diag([sense * as_csr(problem.leader.P), zero_matrix(size - n)]),
             np.pad(sense * problem.leader.q, (0, size - n)),
             A=sp.vstack([sp.hstack([A, weights.tocsr()]), links]),
             row_lb=np.concatenate([p.row_lb for p in levels] + targets),

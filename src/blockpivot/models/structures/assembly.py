@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector, as_matrix
+from blockpivot.models.sparse_rows import sum_of_rows
 from blockpivot.models.structures.frame import Direction, Frame, unit_vector
 from blockpivot.models.structures.mesh import Mesh, find_freedoms
 from blockpivot.models.structures.planes import NormalTable, Planes
@@ -190,8 +191,8 @@ class Equations:
 
     def residual(self, forces: Vector, x: Vector, factors: Vector) -> Vector:
         """Return w from the forces, which are better known than the strains that give them."""
-        hardened = (self.hardening_root @ x) @ self.hardening_root
-        return forces @ self.strains + self.capacity + hardened - factors @ self.loads
+        hardened = sum_of_rows(self.hardening_root @ x, self.hardening_root)
+        return sum_of_rows(forces, self.strains) + self.capacity + hardened - factors @ self.loads
 
 
 def _stiffness_blocks(mesh: Mesh) -> Vector:

@@ -3,10 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from blockpivot.models.inputs import Vector, as_matrix
 from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import (
+    as_csr,
+    magnitudes,
+    rows_of,
+    stacked,
+    sum_of_rows,
+    transpose_of,
+    zero_matrix,
+)
 from blockpivot.models.structures.assembly import Assembly, Equations
 from blockpivot.models.structures.planes import SPAN, Planes
 from blockpivot.models.verification.row_system import RowSystem
@@ -24,14 +32,14 @@ def state_errors(
     Forces are compared with the largest in the structure, since some members carry none.
     """
     assembly, dofs = equations.assembly, equations.freedoms
-    sizes, root = abs(equations.strains), abs(equations.hardening_root)
+    sizes, root = magnitudes(equations.strains), magnitudes(equations.hardening_root)
     scale = _force_scale(assembly, forces, peak)
-    rounding = abs(assembly.K) @ (sizes @ abs(x) + abs(factors) @ abs(assembly.sag))
+    rounding = magnitudes(assembly.K) @ (sizes @ abs(x) + abs(factors) @ abs(assembly.sag))
     # Allow for that round-off whatever `tol` is, but never for more than sqrt(tol) of the scale.
     scale += np.minimum(_STRAIN_ROUNDING / tol * rounding, scale / np.sqrt(tol))
 
     w = equations.residual(forces, x, factors)
-    terms = scale @ sizes + equations.capacity + (root @ abs(x)) @ root
+    terms = sum_of_rows(scale, sizes) + equations.capacity + sum_of_rows(root @ abs(x), root)
     is_plastic = equations.capacity > 0
     held = np.where(w > 0, (x <= equations.lower) | is_plastic, x >= equations.upper)
     planes = equations.planes
@@ -79,15 +87,15 @@ def limit_problem(equations: Equations, base: Vector, growth: Vector) -> QP:
     Its variables are the forces that are carried, then t. It has a row for each entry of x, and
     the duals of those are a mechanism. A plane that hardens sets no limit.
     """
-    strains = equations.strains[np.flatnonzero(equations.assembly.carried)]
-    A = sp.hstack([strains.T, -sp.csr_array((growth @ equations.loads)[:, None])])
+    strains = rows_of(equations.strains, equations.assembly.carried)
+    A = transpose_of(stacked(strains, as_csr(-(growth @ equations.loads)[None])))
     limit = base @ equations.loads - equations.capacity
     hardens = np.append(np.zeros(equations.freedoms, dtype=bool), equations.planes.hardens)
     n = A.shape[1]
     cost, unlimited = np.zeros(n), np.full(n, np.inf)
     cost[-1] = -1
     return QP._of_checked(
-        sp.csr_array((n, n)),
+        zero_matrix(n),
         cost,
         as_matrix("the equilibrium matrix", A),
         np.where(np.isinf(equations.upper) & ~hardens, limit, -np.inf),

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from blockpivot.models.inputs import Matrix, Vector
 from blockpivot.models.problems import QP
+from blockpivot.models.sparse_rows import as_csr, magnitudes, row_of_each_entry
 from blockpivot.models.tolerances import (
     CERTIFICATE_TOLERANCE,
     CLEAR_MARGIN,
@@ -31,9 +31,10 @@ def natural_sizes(A: Matrix, terms: Vector, faint: NDArray[np.bool_]) -> Vector:
     That is how large the row would be if its variables were as large as they can be without
     outweighing any other row that they are in. The units of neither matter.
     """
-    entries = sp.coo_array(abs(A))
+    entries = magnitudes(as_csr(A))
     stored = entries.data > 0
-    rows, columns, sizes = entries.row[stored], entries.col[stored], entries.data[stored]
+    rows, columns = row_of_each_entry(entries)[stored], entries.indices[stored]
+    sizes = entries.data[stored]
     known, natural = ~faint, np.where(faint, 0.0, terms)
     for _ in range(_NEIGHBOURHOOD):
         room, sized = np.full(A.shape[1], np.inf), known[rows]
@@ -104,7 +105,7 @@ def is_negative(total: Any, terms: Any, margin: float = CLEAR_MARGIN) -> bool:
 
 def product_with_terms(matrix: Matrix, vector: Vector) -> tuple[Vector, Vector]:
     """Return the product, and the sum of the absolute values of each entry's terms."""
-    return matrix @ vector, abs(matrix) @ abs(vector)
+    return matrix @ vector, magnitudes(matrix) @ abs(vector)
 
 
 def worst_ratio(errors: Vector, terms: Vector) -> float:

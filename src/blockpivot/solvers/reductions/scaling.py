@@ -118,13 +118,14 @@ def _fitted(size: int, *groups: tuple[float, Vector, list]) -> Vector:
 
     Data and unknowns are logarithms. Returns the factors that the unknowns stand for.
     """
-    blocks = []
+    columns, lengths, weights = [], [], []
     for weight, data, unknowns in groups:
-        columns = np.column_stack([np.broadcast_to(part, len(data)) for part in unknowns]).ravel()
-        starts = np.arange(len(data) + 1) * len(unknowns)
-        values = np.full(len(columns), weight)
-        blocks.append(sp.csr_array((values, columns, starts), (len(data), size)))
-    equations = sp.vstack(blocks, format="csr")
+        columns.append(np.column_stack([np.broadcast_to(part, len(data)) for part in unknowns]))
+        lengths.append(np.full(len(data), len(unknowns)))
+        weights.append(np.full(columns[-1].size, weight))
+    starts = np.concatenate([[0], *lengths]).cumsum()
+    entries = np.concatenate(weights), np.concatenate(columns, axis=None), starts
+    equations = sp.csr_array(entries, (len(starts) - 1, size))
     if not equations.nnz:
         return np.ones(size)
     norms = np.sqrt(np.bincount(equations.indices, equations.data**2, size)) + _LEAST_NORM

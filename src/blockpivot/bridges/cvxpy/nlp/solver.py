@@ -101,10 +101,11 @@ def _program(data: dict[str, Any]) -> NLP:
     def hessian(x: Vector, y: Vector) -> Matrix:
         gradient(x)
         jacobian(x)
-        lower = sp.csr_array(
-            (np.array(oracles.hessian(x, -y, 1.0)), oracles.hessianstructure()), (n, n)
-        )
-        return lower + sp.tril(lower, -1).T
+        values = np.array(oracles.hessian(x, -y, 1.0))
+        i, j = (np.asarray(each, dtype=np.intp) for each in oracles.hessianstructure())
+        below = i > j
+        places = np.append(i, j[below]), np.append(j, i[below])
+        return sp.csr_array((np.append(values, values[below]), places), (n, n))
 
     lb, ub = as_bounds(data["lb"], data["ub"], n)
     affine = [np.full(each.size, each.args[0].is_affine()) for each in problem.constraints]

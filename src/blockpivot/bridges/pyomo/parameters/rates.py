@@ -15,6 +15,7 @@ from blockpivot.bridges.pyomo.parameters.sample import Sample
 from blockpivot.bridges.pyomo.read.affine import evaluate
 from blockpivot.bridges.pyomo.read.relations import Relation, split_pair, split_relation
 from blockpivot.models.inputs import Mask, Matrix, Vector
+from blockpivot.models.sparse_rows import scaled_rows
 
 
 class Rates:
@@ -165,7 +166,7 @@ def _bounds(variables: list[Any], matters: Mask, name: str) -> list[Difference]:
 
 def _where(marked: Mask, chosen: Matrix, other: Matrix | None = None) -> Matrix:
     """Return the marked rows of one matrix, and elsewhere those of another, or zeros."""
-    result = sp.diags_array(marked.astype(float)) @ chosen
+    result = scaled_rows(marked.astype(float), chosen)
     return result if other is None else result + _where(~marked, other)
 
 

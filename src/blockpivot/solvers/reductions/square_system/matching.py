@@ -12,6 +12,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from blockpivot.models.inputs import Indices, Matrix, Vector
+from blockpivot.models.sparse_rows import (
+    magnitudes,
+    row_of_each_entry,
+    rows_of,
+    scaled_rows,
+    transpose_of,
+)
 
 # Costs are small whole numbers, because SciPy's matching can crawl on fine differences. At this
 # rate, entries that differ by about 2% are told apart.
@@ -63,9 +70,9 @@ def arrange_equalities(M: Matrix, paired: int) -> tuple[Indices, Vector]:
             step(M, row_of, paired)
         rows, columns = _unmatched(row_of)
         row_of[columns] = rows  # whatever is left goes in the order given
-        arranged = M[row_of]
+        arranged = rows_of(M, row_of)
         signs = _signs(arranged, paired)
-        defects = _defects(sp.diags_array(signs) @ arranged)
+        defects = _defects(scaled_rows(signs, arranged))
         if best is None or defects < best[0]:
             best = defects, row_of, signs
         if not defects:
@@ -84,11 +91,12 @@ def _unmatched(row_of: Indices) -> tuple[Indices, Indices]:
 def _match_diagonal(M: Matrix, row_of: Indices, paired: int) -> None:
     """Maximise the product of the diagonal, which restores that of a definite matrix."""
     rows, columns = _unmatched(row_of)
-    block = abs(M[rows][:, columns])
+    block = abs(rows_of(M, rows)[:, columns])
     if not block.nnz:
         return
-    largest = np.repeat(block.max(axis=1).toarray().ravel(), np.diff(block.indptr))
-    halvings = np.minimum(np.log2(largest) - np.log2(block.data), _MOST_HALVINGS)
+    owners, largest = row_of_each_entry(block), np.zeros(len(rows))
+    np.maximum.at(largest, owners, block.data)
+    halvings = np.minimum(np.log2(largest[owners]) - np.log2(block.data), _MOST_HALVINGS)
     block.data = 1 + np.ceil(_COST_PER_HALVING * halvings)
     chosen = cheapest_matching(block, 2 * _COST_PER_HALVING * _MOST_HALVINGS)
     row_of[columns[chosen[chosen >= 0]]] = rows[chosen >= 0]
@@ -104,7 +112,8 @@ def _match_mirrors(M: Matrix, row_of: Indices, paired: int) -> None:
         done = np.flatnonzero(row_of >= 0)
         if not len(rows) or not len(done):
             return
-        across, down = M[rows][:, done], M[row_of[done]][:, columns].T.tocsr()
+        across = rows_of(M, rows)[:, done]
+        down = rows_of(transpose_of(rows_of(M, row_of[done])), columns)
         # The signs of rows matched here are not settled, so only those of pairs are compared.
         signed = len(done) == paired
         for ours, theirs in zip(
@@ -126,11 +135,12 @@ def _signatures(lines: Matrix, signed: bool) -> list[Vector]:
     and others almost never do.
     """
     probe, weight = np.random.default_rng(0).uniform(1, 2, (2, lines.shape[1]))
-    magnitudes = np.log2(abs(lines) @ weight + _TINY) * (np.diff(lines.indptr) > 0)
-    signatures = [np.round(_SIGNATURE_RESOLUTION * magnitudes)]
+    sizes = np.log2(magnitudes(lines) @ weight + _TINY) * (np.diff(lines.indptr) > 0)
+    signatures = [np.round(_SIGNATURE_RESOLUTION * sizes)]
     for view in (lines, lines.sign()):
-        total = abs(view) @ weight
-        for entries in (view, abs(view)) if signed else (abs(view),):
+        unsigned = magnitudes(view)
+        total = unsigned @ weight
+        for entries in (view, unsigned) if signed else (unsigned,):
             ratio = abs(entries @ probe) / np.where(total > 0, total, np.inf)
             signatures.append(np.round(_SIGNATURE_RESOLUTION * ratio))
     return signatures
@@ -153,7 +163,8 @@ def _signs(M: Matrix, paired: int) -> Vector:
     if signs.all():
         return signs
     # An entry of `agreement` is 1 where M[i, j] and M[j, i] have one sign, and -1 where skew.
-    agreement = M.sign().multiply(M.sign().T).tocsr()
+    pattern = M.sign()
+    agreement = pattern.multiply(transpose_of(pattern))
     signs = np.where(signs == 0, -np.sign(agreement @ signs), signs)
 
     # What is left is coupled to other equalities only. Spread outwards from what is settled.
@@ -178,12 +189,12 @@ def _defects(M: Matrix) -> int:
     Entries without a mirror image count too, since models rarely have many.
     """
     diagonal = M.diagonal()
-    entries, products = M.tocoo(), M.multiply(M.T).tocoo()
-    need_skew = (diagonal[entries.row] == 0) | (diagonal[entries.col] == 0)
-    diagonal_products = diagonal[products.row] * diagonal[products.col]
+    products = M.multiply(transpose_of(M))
+    need_skew = (diagonal[row_of_each_entry(M)] == 0) | (diagonal[M.indices] == 0)
+    diagonal_products = diagonal[row_of_each_entry(products)] * diagonal[products.indices]
     are_skew = (diagonal_products == 0) & (products.data < 0)
     negative_minors = (diagonal_products != 0) & (
         products.data > diagonal_products + _SINGULAR_MINOR * abs(diagonal_products)
     )
-    unmirrored = entries.nnz - products.nnz
+    unmirrored = M.nnz - products.nnz
     return int(need_skew.sum() - are_skew.sum() + negative_minors.sum() + unmirrored)

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from blockpivot.models.affine_rows import AffinePairs, Ranges
 from blockpivot.models.inputs import Indices, Mask, Matrix, Vector
 from blockpivot.models.problems import LCP
+from blockpivot.models.sparse_rows import rows_of, scaled_rows
 from blockpivot.solvers.reductions.square_system.conditions import SquareConditions
 from blockpivot.solvers.reductions.square_system.matching import (
     arrange_equalities,
@@ -114,7 +115,7 @@ def with_every_variable(conditions: SquareConditions, slopes: Matrix | None = No
     columns, lower, upper = pairs.side.as_bounds()
     coefficients = pairs.side.body.sole_terms()[1]
     lacking = np.flatnonzero(~has_variable)
-    added = sp.diags_array(1 / coefficients[lacking]) @ pairs.side.body.matrix[lacking]
+    added = scaled_rows(1 / coefficients[lacking], rows_of(pairs.side.body.matrix, lacking))
     columns[lacking] = n + np.arange(len(lacking))
     is_free = conditions.unknowns.copy()
     is_free[columns[has_variable]] = False
@@ -126,7 +127,7 @@ def with_every_variable(conditions: SquareConditions, slopes: Matrix | None = No
     if len(lacking):
         rows = sp.block_array([[rows, None], [added, -sp.eye_array(len(lacking))]], format="csr")
     turn = np.concatenate([np.sign(coefficients), np.ones(len(columns) - paired)])
-    rows = sp.diags_array(turn) @ rows
+    rows = scaled_rows(turn, rows)
     # In a nonlinear model the rows are over all of its columns, and the chain rule gives M.
     chain = None if slopes is None else sp.block_diag([slopes, sp.eye_array(len(lacking))], "csr")
     M = (rows if chain is None else rows @ chain)[:, columns]
@@ -135,12 +136,12 @@ def with_every_variable(conditions: SquareConditions, slopes: Matrix | None = No
 
     order, signs = arrange_equalities(M, paired)
     if paired < len(columns):
-        M, q, owners = sp.diags_array(signs) @ M[order], signs * q[order], owners[order]
+        M, q, owners = scaled_rows(signs, rows_of(M, order)), signs * q[order], owners[order]
     unlimited = np.full(len(columns) - paired, np.inf)
     # Limits that cross by more than rounding have been reported before this point.
     lb, ub = np.concatenate([lower, -unlimited]), np.concatenate([upper, unlimited])
     problem = LCP(M, q, lb=lb, ub=np.maximum(lb, ub))
-    functions = None if chain is None else sp.diags_array(signs) @ rows[order]
+    functions = None if chain is None else scaled_rows(signs, rows_of(rows, order))
     arrangement = reverse, order, signs
     return SquareSystem(problem, columns, added, owners, None, arrangement, functions)
 
