@@ -36,6 +36,7 @@ def test_the_costs_beside_a_heavy_square_are_kept(weight, origin, with_row):
     assert results.problem.upper_bound == pytest.approx(float(best), rel=1e-9)
 
 
+@pytest.mark.usefixtures("always_presolve")
 def test_a_model_with_rows_is_presolved_once(monkeypatch):
     presolve, problems = chain.presolve, []
     monkeypatch.setattr(
