@@ -1,5 +1,9 @@
 """No expression is too deep or too long for the stack."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from functools import wraps
+
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import Complementarity
@@ -7,7 +11,22 @@ from pytest import approx
 
 from blockpivot.bridges.pyomo import sensitivity
 
-DEPTH = 20_000
+# This leaves a level as little room as 20,000 levels have on the usual stack of 8 MB, so recursion
+# in a kernel overflows it. The depth is also beyond Python's limit on recursion.
+DEPTH, STACK_BYTES = 2500, 2**20
+
+
+def on_a_small_stack(test):
+    @wraps(test)
+    def run(**arguments):
+        usual = threading.stack_size(STACK_BYTES)
+        try:
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(test, **arguments).result()
+        finally:
+            threading.stack_size(usual)
+
+    return run
 
 
 def nested(start, step):
@@ -32,12 +51,13 @@ FORMS = {
     "quotients": lambda m: nested(m.x + m.zero, lambda e: e / m.one),
     "fixed factor": lambda m: nested(m.k, lambda e: m.k * (e + m.zero)) * m.x,
     "names": lambda m: named(m, m.x + m.zero),
-    "long sum": lambda m: sum((m.x + m.zero) / 50_000 for _ in range(50_000)),
+    "long sum": lambda m: sum((m.x + m.zero) / (3 * DEPTH) for _ in range(3 * DEPTH)),
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("place", ["row", "pair", "square", "nonlinear"])
+@on_a_small_stack
 def test_deep_expressions(form, place):
     m = pyo.ConcreteModel()
     m.x, m.k = pyo.Var(initialize=1), pyo.Var(initialize=1)
@@ -58,6 +78,7 @@ def test_deep_expressions(form, place):
         assert sensitivity(m).solution.values[m.x] == approx(2)
 
 
+@on_a_small_stack
 def test_a_deep_bound():
     m = pyo.ConcreteModel()
     m.one = pyo.Param(initialize=1.0, mutable=True)
