@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from scipy.optimize import linprog
 
 from blockpivot.models import LP, QP, Bilevel, Follower
 from support.data import DATA
+from support.truth import highs
 
 
 def collection():
@@ -64,17 +64,12 @@ def _pieces(problem):
             duals = np.linalg.solve(G[tight][:, own].T, -p.q[own])
             if duals.min() >= -1e-9:
                 held = np.array(tight)[duals > 1e-9]
-                found = linprog(
-                    leader.q,
-                    np.vstack([G, leader.A]),
-                    np.append(h, leader.row_ub),
-                    G[held],
-                    h[held],
-                    (0, 10),
-                    options={"time_limit": 10},
-                )
-                if found.status == 0:
-                    yield G[held], h[held], found.fun
+                upper = np.append(h, leader.row_ub)
+                lower = np.where(np.isin(np.arange(len(upper)), held), upper, -np.inf)
+                box = np.zeros(size), np.full(size, 10.0)
+                least = highs(leader.q, np.vstack([G, leader.A]), lower, upper, *box)
+                if least < np.inf:
+                    yield G[held], h[held], least
 
 
 def by_enumeration(problem):

@@ -3,10 +3,9 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from blockpivot.models import Frame, Section
+from support.truth import PeerLP
 
 SURFACES = {"bending": [(0, 1), (1, 0)], "linear": [(1, 1)], "steel": [(1, 8 / 9), (0.5, 1)]}
 
@@ -94,7 +93,7 @@ def limit_load(plan):
     for name, rows in plan.loads.items():
         balance[number[name], :, dead:] += np.transpose(rows)
     equalities, limits, spans = [], [], []
-    bounds = [(None, None)] * (3 * len(plan.beams))
+    bounds = [(-np.inf, np.inf)] * (3 * len(plan.beams))
 
     def geometry(start, end):
         chord = plan.nodes[end] - plan.nodes[start]
@@ -128,21 +127,19 @@ def limit_load(plan):
         equalities += list(balance[k, plan.supports.get(name, 0) :])
 
     options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    lb, ub = np.array([*bounds, (1, 1), (-np.inf, np.inf)]).T.copy()
+    peer = PeerLP(-np.eye(unknowns + 2)[live], lb, ub, **options)
+    peer.add_rows(np.array(equalities), 0, 0)
     for _ in range(200):
-        found = linprog(
-            -np.eye(unknowns + 2)[live], sp.csr_array(np.array(limits)), np.ones(len(limits)),
-            sp.csr_array(np.array(equalities)), np.zeros(len(equalities)),
-            [*bounds, (1, 1), (None, None)], options=options | {"time_limit": 30},
-        )  # fmt: skip
-        assert found.status == 0, found.message
-        count = len(limits)
+        peer.add_rows(np.array(limits), -np.inf, 1)
+        found, limits = peer.solve(), []
         for usage, length in spans:
-            _, slope, curve = usage @ found.x
+            _, slope, curve = usage @ found
             if curve < 0 and 0 < (x := -slope / (2 * curve)) < length:
                 row = np.array([1, x, x * x]) @ usage
-                limits += [row] if row @ found.x > 1 + 1e-9 else []
-        if count == len(limits):
-            return found.x[live]
+                limits += [row] if row @ found > 1 + 1e-9 else []
+        if not limits:
+            return found[live]
     raise AssertionError("the cutting planes did not converge")
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from subprocess import CompletedProcess
 from tempfile import TemporaryDirectory
 
-# Not the package, nor the plugins of `pyomo.environ`: a script must register the solver itself.
-_PRELOADED = ["scipy.stats", "cvxpy", "pyomo.core", "matplotlib.pyplot", "pytest"]
+# Not the bridges, nor the plugins of `pyomo.environ`: a script must register the solver itself.
+_PRELOADED = ["scipy.stats", "cvxpy", "pyomo.core", "matplotlib.pyplot", "pytest", "blockpivot"]
 
 
 def run_script(path, arguments, folder, timeout):

@@ -58,10 +58,12 @@ class Watch:
             sys.settrace(tracer)
 
     def _count(self, frame, event, _):
+        if event != "call":
+            return
         code = frame.f_code
         is_generator = code.co_flags & inspect.CO_GENERATOR
         # Python discards an exception that is raised while it disposes of a generator.
-        if event == "call" and code.co_filename.startswith(PACKAGE) and not is_generator:
+        if code.co_filename.startswith(PACKAGE) and not is_generator:
             self.calls += bool(self.calls or _begins_the_work(code.co_filename))
             if self.calls == self._moment:
                 sys.setprofile(None)

@@ -47,16 +47,14 @@ def has_solution(M, q, lb, ub):
     if enumerate_solutions(M, q, lb, ub):
         return True
     signs = np.where(np.isinf(ub), -q, -np.inf), np.where(np.isinf(lb), -q, np.inf)
-    if highs(0 * q, M, *signs, lb, ub).status == 2:
+    if highs(0 * q, M, *signs, lb, ub) == np.inf:
         return False
     for sides in np.array(list(np.ndindex(*[3] * len(q)))) - 1:
         held = np.where(sides < 0, lb, ub)
         if np.isfinite(held[sides != 0]).all() and not ((lb == ub) & (sides == 0)).any():
             rows = np.where(sides > 0, -np.inf, -q), np.where(sides < 0, np.inf, -q)
-            if (
-                highs(0 * q, M, *rows, np.where(sides, held, lb), np.where(sides, held, ub)).status
-                == 0
-            ):
+            box = np.where(sides, held, lb), np.where(sides, held, ub)
+            if highs(0 * q, M, *rows, *box) < np.inf:
                 return True
     return False
 
@@ -90,7 +88,7 @@ def is_minimum(program, x):
         "row_lb": np.minimum(p["row_lb"] - p["A"] @ x, 0),
         "row_ub": np.maximum(p["row_ub"] - p["A"] @ x, 0),
     }
-    return highs(gradient, p["A"], **rows, **near).fun >= -1e-6 * size
+    return -1e-6 * size <= highs(gradient, p["A"], **rows, **near) < np.inf
 
 
 def has_least_value(problem, x, reported):

@@ -16,25 +16,27 @@ quick = settings(max_examples=120, deadline=None, derandomize=True, database=Non
 seeds = st.integers(0, 2**32 - 1)
 
 
-@pytest.mark.parametrize("method", ["auto", "simplex", "interior_point", "lemke", "block_pivoting"])
 @quick
 @given(seed=seeds)
-def test_degenerate_lps_agree_with_highs(method, seed):
+def test_degenerate_lps_agree_with_highs(seed):
     program = random_program(np.random.default_rng(seed), curved=False)
-    result = bp.solve_qp(**program, method=method)
-    assert result.status == true_status(**program) and result.verify()
-    if result.status == "optimal":
-        program.pop("P")
-        assert result.objective == pytest.approx(highs(program.pop("q"), **program).fun, abs=1e-8)
+    status, limits = true_status(**program), program.keys() - {"P", "q"}
+    least = status == "optimal" and highs(program["q"], **{name: program[name] for name in limits})
+    for method in ("auto", "simplex", "interior_point", "lemke", "block_pivoting"):
+        result = bp.solve_qp(**program, method=method)
+        assert result.status == status and result.verify(), method
+        if status == "optimal":
+            assert result.objective == pytest.approx(least, abs=1e-8), method
 
 
-@pytest.mark.parametrize("method", ["auto", "interior_point", "lemke", "block_pivoting"])
 @quick
 @given(seed=seeds)
-def test_singular_qps_end_with_a_proof(method, seed):
+def test_singular_qps_end_with_a_proof(seed):
     program = random_program(np.random.default_rng(seed), curved=True)
-    result = bp.solve_qp(**program, method=method)
-    assert result.status == true_status(**program) and result.verify()
+    status = true_status(**program)
+    for method in ("auto", "interior_point", "lemke", "block_pivoting"):
+        result = bp.solve_qp(**program, method=method)
+        assert result.status == status and result.verify(), method
 
 
 @quick

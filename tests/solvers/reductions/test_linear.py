@@ -117,7 +117,7 @@ def test_a_tall_lp_takes_far_fewer_pivots_than_it_has_rows(kind):
     assert has_smaller_dual(p)
     result = bp.solve(p)
     assert result.status == "optimal" and result.verify() and result.iterations < 40
-    assert result.objective == pytest.approx(highs(c, A, p.row_lb, p.row_ub, p.lb, p.ub).fun)
+    assert result.objective == pytest.approx(highs(c, A, p.row_lb, p.row_ub, p.lb, p.ub))
     assert bp.solve(p, warm_start=result).iterations == 0
 
 

@@ -1,5 +1,6 @@
 """Every method against a planted solution, on every class of problem that it accepts."""
 
+from functools import cache
 from itertools import islice
 
 import numpy as np
@@ -101,7 +102,16 @@ CLASSES = {
     "split fit": lambda seed: planted_fit(True, seed),
 }
 PER_CLASS = 3
-CASES = [(kind, method) for kind, make in CLASSES.items() for method in bp.methods(make(0)[0])]
+
+
+@cache
+def drawn(kind, seed):
+    """Return a problem, the test of its solution, and the methods that accept it."""
+    problem, is_right = CLASSES[kind](seed)
+    return problem, is_right, bp.methods(problem)
+
+
+CASES = [(kind, method) for kind in CLASSES for method in drawn(kind, 0)[2]]
 
 
 def test_every_method_is_crossed():
@@ -123,9 +133,8 @@ def test_the_von_neumann_family_leads_pivots_to_half_of_the_solutions(method):
 def count_solved(kind, method):
     """Try the first problems of a class that the method accepts; it may refuse some seeds."""
     unsure, solved, tried = method in CREEPING, 0, 0
-    drawn = map(CLASSES[kind], range(200))
-    accepted = (each for each in drawn if method in bp.methods(each[0]))
-    for problem, is_right in islice(accepted, PER_CLASS):
+    accepted = (each for seed in range(200) if method in (each := drawn(kind, seed))[2])
+    for problem, is_right, _ in islice(accepted, PER_CLASS):
         result = bp.solve(problem, method=method, max_iter=600 if unsure else None)
         tried += 1
         if not unsure or result.status not in ("failed", "iteration_limit", "inaccurate"):
@@ -155,7 +164,7 @@ def own_progress(monkeypatch):
         return residuals[-1]
 
     def run(method, steps):
-        problems = [CLASSES[kind](0)[0] for kind, name in CASES if name == method]
+        problems = [drawn(kind, 0)[0] for kind, name in CASES if name == method]
         assert len(problems) == 10
         ends = [[residual_after(p, method, most) for p in problems] for most in (steps, 0)]
         return np.divide(*ends)
@@ -185,7 +194,7 @@ def test_auto_takes_its_rule_for_an_operator_from_the_engines():
 
 @pytest.mark.parametrize("method", sorted({*ENGINE_METHODS, *TEXTBOOK_METHODS} - {"auto"}))
 def test_max_iter_counts_all_the_work_and_the_result_names_who_finished(method):
-    for problem in (CLASSES[kind](0)[0] for kind, name in CASES if name == method):
+    for problem in (drawn(kind, 0)[0] for kind, name in CASES if name == method):
         whole = bp.solve(problem, method=method, max_iter=100)
         if whole.status == "optimal" and whole.iterations:
             break
@@ -226,7 +235,9 @@ def test_adjustments_count_as_iterations():
 
 
 @pytest.mark.parametrize("method", bp.methods(LP([1, 1], A=[[1, 1]], row_lb=1)))
-def test_lps_without_an_optimum_are_certified(method):
+def test_lps_without_an_optimum_are_certified(method, monkeypatch):
+    # The hull form cannot show this, so that family uses up its steps before it hands over.
+    monkeypatch.setattr("blockpivot.solvers.textbook.interior.von_neumann._MOST_STEPS", 600)
     limit = {"method": method}
     conflict = bp.solve_lp(
         [1, 1], A=[[1, 1], [1, 2]], row_lb=[3, None], row_ub=[None, 2], lb=0, **limit

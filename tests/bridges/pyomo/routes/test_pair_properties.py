@@ -6,12 +6,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.mpec import ComplementarityList
-from scipy.optimize import linprog
 
 from blockpivot.bridges.pyomo.read.conditions import square_conditions
 from blockpivot.bridges.pyomo.read.model import read_model
 from blockpivot.solvers.reductions.square_system.system import formulate
-from support.truth import enumerate_solutions, residual
+from support.truth import enumerate_solutions, highs, residual
 
 
 def empty_model(n):
@@ -145,14 +144,12 @@ def test_change_of_variables_that_makes_both_sides_general(seed, solve):
 def has_solution(sides, extra, bounds):
     """Try each choice of tight sides as an LP. Rows are (coefficients..., constant) >= 0."""
     rows = np.vstack([*sides, extra])
-    for tight in map(np.array, itertools.product(*sides)):
-        feasibility = linprog(
-            np.zeros(len(bounds)),
-            *(-rows[:, :-1], rows[:, -1], tight[:, :-1], -tight[:, -1]),
-            bounds=bounds,
-            options={"time_limit": 10},
-        )
-        if feasibility.status == 0:
+    lb, ub = np.array([(-np.inf, np.inf) if None in each else each for each in bounds], float).T
+    for choice in itertools.product((0, 1), repeat=len(sides)):
+        lower, upper = -rows[:, -1], np.full(len(rows), np.inf)
+        tight = 2 * np.arange(len(sides)) + choice
+        upper[tight] = lower[tight]
+        if highs(np.zeros(len(bounds)), rows[:, :-1], lower, upper, lb, ub) < np.inf:
             return True
     return False
 

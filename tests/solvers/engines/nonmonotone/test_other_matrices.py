@@ -16,24 +16,25 @@ quick = settings(max_examples=100, deadline=None, derandomize=True, database=Non
 seeds = st.integers(0, 2**32 - 1)
 
 
-@pytest.mark.parametrize("method", ["lemke", "interior_point", "enumeration"])
-@quick
-@given(seed=seeds)
-def test_degenerate_monotone_problems_agree_with_enumeration(method, seed):
-    M, q, lb, ub = small_problem(seed, "monotone", integer=True)
-    result = bp.solve_lcp(M, q, lb=lb, ub=ub, method=method)
-    assert result.status == ("optimal" if enumerate_solutions(M, q, lb, ub) else "infeasible")
-    assert result.verify()
+def assert_solved_or_refuted(M, q, lb, ub, methods):
+    status = "optimal" if enumerate_solutions(M, q, lb, ub) else "infeasible"
+    for method in methods:
+        result = bp.solve_lcp(M, q, lb=lb, ub=ub, method=method)
+        assert result.status == status and result.verify(), method
 
 
-@pytest.mark.parametrize("method", ["auto", "enumeration"])
 @quick
 @given(seed=seeds)
-def test_any_small_problem_is_solved_or_refuted(method, seed):
-    M, q, lb, ub = small_problem(seed, "general", integer=False)
-    result = bp.solve_lcp(M, q, lb=lb, ub=ub, method=method)
-    assert result.status == ("optimal" if enumerate_solutions(M, q, lb, ub) else "infeasible")
-    assert result.verify()
+def test_degenerate_monotone_problems_agree_with_enumeration(seed):
+    problem = small_problem(seed, "monotone", integer=True)
+    assert_solved_or_refuted(*problem, ["lemke", "interior_point", "enumeration"])
+
+
+@quick
+@given(seed=seeds)
+def test_any_small_problem_is_solved_or_refuted(seed):
+    problem = small_problem(seed, "general", integer=False)
+    assert_solved_or_refuted(*problem, ["auto", "enumeration"])
 
 
 @quick
