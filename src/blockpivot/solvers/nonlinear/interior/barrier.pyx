@@ -352,7 +352,9 @@ cdef class BarrierMethod(Arena):
             self.least_error, self.idle = self.error, 0
         if self.merit.theta < PROGRESS * self.least_theta:
             self.least_theta, self.least_objective, self.idle = self.merit.theta, objective, 0
-        if self.dual_error > LOST_DUALS:  # the objective may then fall for ever, off the rows
+        # With lost multipliers, the objective may fall for ever, off the rows. If they are modest,
+        # the residual is the functions' own slope, as on the way down an unbounded problem.
+        if self.dual_error > LOST_DUALS and self.dual_scale > 1:
             self.idle += LOST_STEP
         elif objective < self.least_objective - LEAST_GAIN * fabs(objective):
             self.least_objective, self.idle = objective, 0
