@@ -17,8 +17,9 @@ DOCS = " ".join(
 PUBLIC = {
     blockpivot: "Result Solver Status __version__ holonomic least_squares methods minimize models "
     "nmf pushover solution_path solve solve_contact solve_lcp solve_lp "
-    "solve_many solve_mcp solve_qp",
-    blockpivot.models: "Bilevel Follower Frame LCP LP LeastSquares QP Section generate_bilevel",
+    "solve_many solve_mcp solve_qp solve_socp",
+    blockpivot.models: "Bilevel Follower Frame LCP LP LeastSquares QP SOCP Section "
+    "generate_bilevel",
     blockpivot.bridges.cvxpy: "BilevelProblem energy_model limit_model sensitivity solution_path",
     blockpivot.bridges.pyomo: "SubModel complementarity_model sensitivity solution_path",
 }
