@@ -43,8 +43,8 @@ class Squares:
         if self.is_whole and not len(p.row_lb):
             return LeastSquares(p.G[tails], -p.h[tails], lb=lb, ub=ub)
         A, C, P = as_csr(p.A), rows_of(as_csr(p.G), tails), as_csr(p.P)
-        own: Indices = np.arange(n, n + count, dtype=np.int32)
-        unit: Indices = np.arange(count + 1, dtype=np.int32)
+        own = np.arange(n, n + count, dtype=C.indices.dtype)
+        unit = np.arange(count + 1, dtype=C.indices.dtype)
         starts, ends = C.indptr + unit, C.indptr[1:]
         entries = np.insert(C.data, ends, -1.0), np.insert(C.indices, ends, own), starts
         A = csr_of(A.data, A.indices, A.indptr, (A.shape[0], n + count))
