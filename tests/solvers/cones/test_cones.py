@@ -36,7 +36,7 @@ def shrinkage(targets):
         ("plain", range(40)),
         ("degenerate", range(40)),
         ("scaled", range(40)),
-        ("shifted", [*range(15), 47]),
+        ("shifted", [*range(15), 47, 272, 358, 755]),
         ("infeasible", [*range(12), 42]),
         ("unbounded", [*range(10), 36, 69, 95]),
         ("weakly_infeasible", range(3)),

@@ -7,6 +7,10 @@ As for a QP (`verification/assessment.pyx`), weak duality bounds the error in th
 where v is the reduced gradient that no bound accounts for, and m the rows' misses. The doubt may be
 `tol` times the stake. Residuals at the level of rounding add none.
 
+A far origin inflates the usual stake, the gradient times x. So the stake is also at most what no
+origin affects: each cone's size times its dual's, and each gradient times its variable's range or
+the way to its least cost.
+
 Unlike a QP, such a program may approach its best value without reaching it, and far along the way
 every residual passes for rounding. So the constraints' terms, each times its dual, must also stay
 in proportion to the data.
@@ -40,9 +44,6 @@ cdef double VANISHING = 1e-10
 cdef double HARMLESS_ROUNDING = 5
 # That is asked only once the former exceed this many times the size that the latter could have.
 cdef double ORDINARY_EXPOSURE = 1e6
-# A far origin inflates the stake. So that is at most this many times what no origin affects: each
-# cone's size times its dual's, and each gradient times the way to a bound or to the least cost.
-cdef double MOST_STAKE = 10
 cdef double CANCELLING = 1e4  # how far a cone's terms may exceed its own size and still count
 cdef double LEGIBLE = 1e-5  # the rounding of all terms may be this share of the objective's own
 cdef int SAMPLE = 256  # entries that suffice for a typical size
@@ -180,7 +181,8 @@ cdef class ConeAssessment(Arena):
     cdef void _weigh_variables(
         self, const double* lower, const double* upper, double* duals
     ) noexcept nogil:
-        cdef Py_ssize_t j
+        cdef Py_ssize_t j, count = 0
+        cdef double* gains = self.gradient
         cdef double x, reduced, room, size, curvature
         for j in range(self.n):
             x, reduced = self.x[j], self.sums[j]
@@ -189,10 +191,12 @@ cdef class ConeAssessment(Arena):
             self.exposure += self.terms[j] * fabs(x)
             if lower[j] < x < upper[j]:
                 self.stake += fabs(self.gradient[j]) * min(fabs(x), upper[j] - lower[j])
-            size = min(x - lower[j], upper[j] - x)
+            size = upper[j] - lower[j] if lower[j] < x < upper[j] else 0
             if curvature := _diagonal_entry(&self.P, j):
                 size = min(size, fabs(self.gradient[j] / curvature))
-            self.slacks += size * fabs(self.gradient[j]) if size < INFINITY else 0
+            # The gradient is not needed again, so its place takes the gain.
+            gains[j] = size * fabs(self.gradient[j]) if size < INFINITY else 0
+            count += gains[j] > 0
             if room == 0:
                 duals[j] = reduced
                 if fabs(reduced) > NEAR_ROUNDING * self.wide[j]:
@@ -209,6 +213,7 @@ cdef class ConeAssessment(Arena):
                 self.data += fabs(reduced * (lower[j] if reduced > 0 else upper[j]))
                 self.slackness = max(self.slackness, size)
             self._add_doubt(fabs(reduced), self.wide[j], room)
+        self.slacks += count * _typical(self.n, gains)  # which no few far bounds can sway
 
     cdef void _weigh_rows(self, const double* lower, const double* upper) noexcept nogil:
         cdef Py_ssize_t i, k
@@ -266,7 +271,7 @@ cdef class ConeAssessment(Arena):
 
     cdef int _conclude(self) except -1:
         cdef double possible = self.data + self.possible_data
-        cdef double stake = min(self.stake, possible, MOST_STAKE * self.slacks)
+        cdef double stake = min(self.stake, possible, self.slacks)
         cdef double exposure = self.exposure + self.row_exposure
         cdef bint is_rounding = max(self.primal, self.dual, self.slackness) <= NEAR_ROUNDING
         cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + ROUNDING * exposure

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from blockpivot.models.inputs import MatrixLike, as_matrix, as_vector
+from blockpivot.models.inputs import Matrix, MatrixLike, Vector, as_matrix, as_vector
 from blockpivot.models.problems import QP
 from blockpivot.models.sparse_rows import zero_matrix
 
@@ -42,14 +42,24 @@ class SOCP:
         if P is None:
             q = as_vector("q", q)
             P = zero_matrix(len(q))
-        rest = QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub)
-        self.P, self.q, self.A, self.lb, self.ub = rest.P, rest.q, rest.A, rest.lb, rest.ub
-        self.row_lb, self.row_ub = rest.row_lb, rest.row_ub
+        self._take(QP(P, q, A=A, row_lb=row_lb, row_ub=row_ub, lb=lb, ub=ub))
         self.G = as_matrix("G", G)
         if self.G.shape[1] != len(self.q):
             raise ValueError(f"G must have {len(self.q)} columns, but has shape {self.G.shape}")
         self.h = as_vector("h", h, self.G.shape[0])
         self.cones = _as_sizes(cones, len(self.h))
+
+    @staticmethod
+    def _of_checked(rest: QP, G: Matrix, h: Vector, cones: NDArray[np.int32]) -> "SOCP":
+        """Add cones to a QP, without checking any of the arrays again."""
+        problem = object.__new__(SOCP)
+        problem._take(rest)
+        problem.G, problem.h, problem.cones = G, h, cones
+        return problem
+
+    def _take(self, rest: QP) -> None:
+        self.P, self.q, self.A, self.lb, self.ub = rest.P, rest.q, rest.A, rest.lb, rest.ub
+        self.row_lb, self.row_ub = rest.row_lb, rest.row_ub
 
     def _without_cones(self) -> QP:
         return QP._of_checked(self.P, self.q, self.A, self.row_lb, self.row_ub, self.lb, self.ub)

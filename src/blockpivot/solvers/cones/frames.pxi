@@ -149,7 +149,7 @@ cdef class ConeEquations(PathEquations):
         cdef const Rows* M = &self.form.M
         cdef const Cone* cone
         cdef int i, k, p, m = self.form.m, end = M.starts[m]
-        if entries > np.iinfo(np.int32).max:
+        if entries > INT_MAX:
             raise MemoryError(f"the Newton equations would have {entries} entries, above 2^31 - 1")
         height = m + self.slots
         arrays = np.ones(entries), np.zeros(entries, np.int32), np.empty(height + 1, np.int32)

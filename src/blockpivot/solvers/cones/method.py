@@ -20,8 +20,8 @@ _MOST_STEPS = 200  # several times what hard problems take
 _PROGRESS, _PATIENCE, _PATIENCE_IF_NEAR, _NEAR = 0.9, 25, 3, 1e-8
 # The finish is first tried at this error, and again whenever that has fallen by the gain. It waits
 # until no more than this number and share of the limits and eigenvalues are in doubt.
-_FIRST_TRY, _GAIN = 1e-4, 30
-_FEW_DOUBTS, _DOUBTFUL_SHARE = 3, 0.002
+_FIRST_TRY, _GAIN = 1e-3, 30
+_FEW_DOUBTS, _DOUBTFUL_SHARE = 4, 0.002
 # From this error on, the finish gets all its steps, and the interior point is offered if it fails.
 _LAST_TRIES, _EXHAUSTED = 1e-10, 1e-15
 _NEWTON_STEPS, _WARM_STEPS = 12, 8

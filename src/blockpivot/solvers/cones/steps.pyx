@@ -10,6 +10,7 @@ import numpy as np
 
 cimport cython
 cimport numpy as cnp
+from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, M_SQRT1_2, M_SQRT2, NAN, copysign, fabs, ldexp, lround, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport qsort

@@ -11,7 +11,6 @@ from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.cones.result import ConeResult
 from blockpivot.models.inputs import as_vector
 from blockpivot.models.messages import message_for
-from blockpivot.models.problems import is_linear
 from blockpivot.models.result import Result
 from blockpivot.models.status import Status
 from blockpivot.models.verification.checker import crossed_limits
@@ -42,8 +41,7 @@ def solve_cones(problem: SOCP, settings: Settings, budget: Budget | None = None)
     if not len(problem.cones):
         return _solve_without_cones(problem, settings, budget)
     rest = problem._without_cones()
-    verifier = ConeVerifier(problem, settings.tol, budget)
-    convexity = Convexity(rest, known=is_linear(rest) or None)
+    verifier, convexity = ConeVerifier(problem, settings.tol, budget), Convexity(rest)
     if settings.log:
         settings.log(f"blockpivot: {repr(problem).strip('<>')}, method {settings.method}")
     if crossed := crossed_limits(rest):

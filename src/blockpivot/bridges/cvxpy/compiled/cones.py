@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from cvxpy.constraints import SOC
 
+from blockpivot.bridges.cvxpy.compiled.program import ready_to_solve
 from blockpivot.models.cones.problem import SOCP
 from blockpivot.models.cones.result import ConeResult
-from blockpivot.models.inputs import Indices, Vector
+from blockpivot.models.inputs import Indices, Vector, as_vector
 from blockpivot.models.problems import QP
 from blockpivot.models.result import Result
 from blockpivot.models.sparse_rows import rows_of
@@ -49,19 +50,12 @@ class ConeRows:
         return ConeRows(linear, np.concatenate(parts), np.array(dims.soc, np.intp))
 
     def problem(self, p: QP) -> SOCP:
-        m = self.linear
-        return SOCP(
-            p.q,
-            rows_of(p.A, self.order),
-            0.0 - p.row_lb[self.order],
-            self.sizes,
-            P=p.P,
-            A=rows_of(p.A, np.arange(m)),
-            row_lb=p.row_lb[:m],
-            row_ub=p.row_ub[:m],
-            lb=p.lb,
-            ub=p.ub,
-        )
+        """Split a program that has passed `require_numbers`."""
+        m, h = self.linear, as_vector("h", 0.0 - p.row_lb[self.order])
+        A = rows_of(p.A, np.arange(m))
+        rest = QP._of_checked(p.P, p.q, A, p.row_lb[:m], p.row_ub[:m], p.lb, p.ub)
+        sizes = self.sizes.astype(np.int32)
+        return SOCP._of_checked(ready_to_solve(rest), rows_of(p.A, self.order), h, sizes)
 
     def in_compiled_rows(self, result: ConeResult) -> Result:
         """Return the result with duals or a Farkas vector for all rows of the compiled program."""
