@@ -5,6 +5,7 @@ class ConeAssessment:
     is_acceptable: bool
     is_exact: bool
     is_remote: bool
+    loses_a_square: bool
     objective: float
     error: float
     residuals: dict[str, float]

@@ -71,6 +71,17 @@ cdef inline double _diagonal_entry(const Rows* P, Py_ssize_t j) noexcept nogil:
     return 0
 
 
+cdef bint _hides_an_entry(Py_ssize_t size, const double* s, const double* terms) noexcept nogil:
+    """Tell whether one entry makes up a norm, beside another that is tiny but is no rounding."""
+    cdef Py_ssize_t i, large = 0, hidden = 0
+    for i in range(1, size):
+        if s[i] * s[i] > NEAR_ROUNDING * s[0] * s[0]:
+            large += 1
+        else:
+            hidden += fabs(s[i]) > LEGIBLE * terms[i]
+    return large == 1 and hidden > 0
+
+
 cdef void _widen(
     Py_ssize_t length, const double* v, const double* opposite, double* sizes
 ) noexcept nogil:
@@ -93,9 +104,10 @@ cdef class ConeAssessment(Arena):
     """A point `is_acceptable` as a solution, and `is_exact` if only rounding is left as well.
 
     It `is_remote` if only its distance from the data stands against it. `error` ranks points.
+    It `loses_a_square` if it is (1, 1, e) in some cone, which only the rounding of e^2 lets pass.
     """
 
-    cdef readonly bint is_acceptable, is_exact, is_remote
+    cdef readonly bint is_acceptable, is_exact, is_remote, loses_a_square
     cdef readonly double objective, error
     cdef readonly object residuals, bound_duals
     cdef Rows P, A, G
@@ -253,6 +265,8 @@ cdef class ConeAssessment(Arena):
             length, dual_length = sqrt(length), sqrt(dual_length)
             own, own_wide = terms[0] + sqrt(own), wide[0] + sqrt(own_wide)
             violation = max(length - s[0], 0.0)
+            if s[0] - length <= ROUNDING * length:
+                self.loses_a_square |= _hides_an_entry(size, s, terms)
             # The cone's own size is the measure, since its terms grow with the origin.
             self.is_nearby &= self._is_small(violation, min(own, CANCELLING * length), own_wide)
             self.primal = max(self.primal, violation / own_wide)
@@ -274,12 +288,14 @@ cdef class ConeAssessment(Arena):
         cdef double stake = min(self.stake, possible, self.slacks)
         cdef double exposure = self.exposure + self.row_exposure
         cdef bint is_rounding = max(self.primal, self.dual, self.slackness) <= NEAR_ROUNDING
-        cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + ROUNDING * exposure
+        cdef double rounding = ROUNDING * (exposure if is_rounding else self.row_exposure)
+        cdef bint holds = self.is_nearby and self.doubt <= self.tol * stake + rounding
         # Beyond ordinary exposure, even residuals that are rounding count against the value.
         cdef double hidden = max(self.gap, DBL_EPSILON * self.row_exposure / HARMLESS_ROUNDING)
         cdef bint is_far = (
             self.row_exposure > ORDINARY_EXPOSURE * possible > 0 and hidden > self.tol * self.data
         )
+        is_far |= self.loses_a_square and possible <= ROUNDING * self.row_exposure
         # Far along a ray, the terms grow until any slope passes for their rounding.
         is_far |= self.costs > 0 and ROUNDING * exposure > LEGIBLE * (self.costs + self.data)
         self.is_acceptable, self.is_remote = holds and not is_far, holds and is_far

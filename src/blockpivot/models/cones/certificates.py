@@ -91,6 +91,7 @@ def proves_unbounded(problem: SOCP, ray: Vector, origin: Vector) -> bool:
     if np.shape(origin) != problem.lb.shape or not is_falling_ray(problem, ray, origin):
         return False
     duals = np.zeros_like(problem.row_lb), np.zeros_like(problem.h)
-    violation = ConeAssessment(problem, origin, *duals, CERTIFICATE_TOLERANCE).residuals["primal"]
+    found = ConeAssessment(problem, origin, *duals, CERTIFICATE_TOLERANCE)
     inside = (problem.lb <= origin) & (origin <= problem.ub)
-    return bool(inside.all()) and violation <= CERTIFICATE_TOLERANCE
+    is_feasible = found.residuals["primal"] <= CERTIFICATE_TOLERANCE and not found.loses_a_square
+    return is_feasible and bool(inside.all())
