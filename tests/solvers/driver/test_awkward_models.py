@@ -34,3 +34,14 @@ def test_no_answer_is_false_and_hardly_any_undecided(name):
 )
 def test_rare_traps_give_no_false_status(name, seed, trap):
     assert awkward.FAMILIES[name](seed) in (RIGHT, UNDECIDED)
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        pytest.param("nearly dependent", 1561, id="a value that is owed to a missed row"),
+        pytest.param("unbounded", 2173, id="a slight ray beside huge costs of held variables"),
+    ],
+)
+def test_a_point_that_refinement_cannot_confirm_is_no_success(name, seed):
+    assert awkward.FAMILIES[name](seed) in (RIGHT, UNDECIDED)

@@ -175,6 +175,9 @@ def _is_worth_taking(
     """Tell whether to leave a point that is acceptable already."""
     if after.misses_a_row and not point.misses_a_row:
         return False
+    clear = _least_gain(point, context.tol) + EPSILON * step.found.exposure
+    if point.misses_a_row and step.solves_nearby and gain < -clear:
+        return True  # the point owes its value to the miss
     if gain < 0 and isinstance(context.problem, QP) and not context.convexity.holds():
         return False  # another stationary point, and a worse one
     if after.found.exposure > _DRIFT * point.found.exposure:
@@ -183,7 +186,7 @@ def _is_worth_taking(
             return False
     if step.solves_nearby and after.is_acceptable:
         return True
-    return gain > _least_gain(point, context.tol) + EPSILON * step.found.exposure
+    return gain > clear
 
 
 def _charge(budget: Budget, iterations: int) -> bool:

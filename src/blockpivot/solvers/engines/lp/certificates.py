@@ -37,7 +37,7 @@ def falling_flat_direction(problem: QP, tol: float, budget: Budget) -> Vector | 
     flat = np.zeros(P.shape[0])
     directions = QP._of_checked(
         zero_matrix(len(is_still)),
-        _slopes(problem),
+        np.where(is_still, 0.0, _slopes(problem)),  # their costs would only hide a slight slope
         as_matrix("A", sp.vstack([A, P], format="csr")) if len(flat) else A,
         np.append(_cone(problem.row_lb), flat),
         np.append(_cone(problem.row_ub), flat),
